@@ -1,0 +1,80 @@
+"""Tasks that make their own row blocks, so that no block is held from one pass to the next.
+
+If two passes shared the tasks that load a block, the scheduler would keep every block until the
+second one: the whole frame, in memory or spilled. Each task here has those steps fused into it.
+"""
+
+import collections
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask.array as da
+from dask._task_spec import convert_legacy_graph
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, Task, TaskRef
+from dask.utils import key_split
+
+from ._typing import Array
+
+#: Keys that begin like this hold small results, which are kept and never computed again.
+SMALL = "stiefel-small-"
+# A result that more tasks than this depend on is shared, not part of one block.
+_SHARED = 8
+
+
+def map_rows(
+    prefix: str,
+    function: Callable[..., Any],
+    tall: Sequence[Array],
+    small: Sequence[Array],
+    chunks: tuple[tuple[int, ...], ...],
+    meta: Array,
+) -> Array:
+    """``function(*small blocks, *tall blocks)`` for each block. Chunk grids align on the right."""
+    name = f"{prefix}-{tokenize(function, tall, small)}"
+    graph = HighLevelGraph.merge(*(x.dask for x in (*small, *tall)))
+    steps = _private_steps(graph, math.prod(tall[0].numblocks[-2:]))
+    layer = {}
+    for index in itertools.product(*(range(len(sizes)) for sizes in chunks)):
+        keys = [(x.name, *index[len(index) - x.ndim :]) for x in (*small, *tall)]
+        task = Task((name, *index), function, *map(TaskRef, keys))
+        fused, pending = {}, keys[len(small) :]
+        while pending:
+            key = pending.pop()
+            if key in steps and key not in fused:
+                fused[key] = steps[key]
+                pending.extend(steps[key].dependencies)
+        layer[task.key] = Task.fuse(*fused.values(), task, key=task.key) if fused else task
+    # Name every layer that is read, or the optimiser would fuse it away into its other reader.
+    read = {key for task in layer.values() for key in task.dependencies}
+    sources = {
+        n for n, other in graph.layers.items() if not read.isdisjoint(other.get_output_keys())
+    }
+    graph = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: sources})
+    return da.Array(graph, name, chunks, meta=meta)
+
+
+def _private_steps(graph: HighLevelGraph, blocks: int) -> dict[Any, Any]:
+    """The tasks that serve one of so many row `blocks`, or very few."""
+    nodes = convert_legacy_graph(dict(graph))
+    sizes = collections.Counter(map(_group, nodes))
+    uses = collections.Counter(
+        (key, _group(node.key)) for node in nodes.values() for key in node.dependencies
+    )
+    shared = {key for (key, _), count in uses.items() if count > _SHARED}
+    return {
+        key: node
+        for key, node in nodes.items()
+        if (isinstance(node, Task) or (isinstance(node, Alias) and node.target != key))
+        and key not in shared
+        and not _group(key).startswith(SMALL)
+        and sizes[_group(key)] >= max(2, blocks / 4)  # fewer are a reduction over the rows
+    }
+
+
+def _group(key: Any) -> str:
+    """An array's name; or for delayed calls, which have a name each, their function's."""
+    return str(key[0]) if isinstance(key, tuple) else str(key_split(key))

@@ -1,0 +1,118 @@
+"""The backend for any library that follows the array API standard."""
+
+import math
+from collections.abc import Callable
+
+from . import _equations, _exponential, _factorisations, _logarithm, _polar, _tall
+from ._control import Control
+from ._span import Span
+from ._typing import Array
+
+
+class Backend(Control):
+    """Linear algebra for one array library, batched over leading axes.
+
+    The public primitives are `expm`, `logm_unitary`, `inv_sqrtm`, `schur_skew`, `svd`, `gram`
+    and `combine`. Subclass to override any of them, and pass an instance to `register_backend`.
+    The other methods serve the formulas and may change.
+
+    Parameters
+    ----------
+    xp : module
+        The library's array API namespace.
+    name : str, optional
+        The library's name in messages.
+    """
+
+    expm = _exponential.expm
+    expm_companion = _exponential.expm_companion
+    cos_sinc = _exponential.cos_sinc
+    cayley = _exponential.cayley
+
+    logm_unitary = _logarithm.logm_unitary
+    logm_similar = _logarithm.logm_similar
+    angle_over_sine = _logarithm.angle_over_sine
+    inverse_cayley = _logarithm.inverse_cayley
+
+    inv_sqrtm = _polar.inv_sqrtm
+    polar = _polar.polar
+
+    solve_lyapunov = _equations.solve_lyapunov
+    solve_triangular_lyapunov = _equations.solve_triangular_lyapunov
+
+    schur_skew = _factorisations.schur_skew
+    svd = _factorisations.svd
+
+    polar_factor = _tall.polar_factor
+    qr_factor = _tall.qr_factor
+    defects = _tall.defects
+    rounding_level = _tall.rounding_level
+    polish = _tall.polish
+    principal_axes = _tall.principal_axes
+
+    def gram(self, X: Array, Y: Array) -> Array:
+        """XᴴY, for `X` of shape (..., n, p) and `Y` of shape (..., n, q)."""
+        return self.adjoint(X) @ Y
+
+    def combine(self, *terms: tuple[Array, Array | None]) -> Array:
+        """The sum of X @ C over the pairs ``(X, C)``, as a new array. C = None adds X itself."""
+        parts = [X if C is None else X @ C for X, C in terms]
+        if len(terms) == 1 and terms[0][1] is None:
+            return self.copy(parts[0])
+        return sum(parts[1:], parts[0])
+
+    def subtract(self, X: Array, C: Array, Y: Array) -> Array:
+        """X @ C - Y, where the product has the shape of the result."""
+        return X @ C - Y
+
+    def consume(self, Y: Array, C: Array) -> Array:
+        """Y @ C for a square C, where Y is not needed again and may be overwritten."""
+        return Y @ C
+
+    def probe(self, X: Array, z: Array) -> Array:
+        """X @ z for very few columns z."""
+        return X @ z
+
+    def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
+        """Σⱼ weights[i, j] matrices[j] for each i, as one product. The weights are on the host."""
+        xp, first = self.xp, matrices[0]
+        flat = xp.reshape(xp.stack(matrices), (len(matrices), math.prod(first.shape)))
+        sums = xp.reshape(self.constant(weights, first) @ flat, (len(weights), *first.shape))
+        return [sums[i, ...] for i in range(len(weights))]
+
+    def reduce(self, frames: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The coordinates of N frames in their joint span, and the map back from coordinates."""
+        xp, (count, _, p) = self.xp, frames.shape
+        Z = self.join([frames[i, ...] for i in range(count)], -1)
+        span = Span.of(self, Z)
+        R = span.coordinates
+        small = xp.stack([R[:, i * p : (i + 1) * p] for i in range(count)])
+        return small, lambda C: span.expand(self, Z, C)
+
+    def may_diagonalize(self, X: Array) -> bool:
+        """Whether eigh or SVD suits X. Their derivatives are NaN at repeated values."""
+        return not self.tracked(X)
+
+    def eigh(self, S: Array) -> tuple[Array, Array]:
+        return _factorisations.eigh(self, S)
+
+    def inv(self, M: Array) -> Array:
+        """The inverse; not finite for a singular entry."""
+        return _factorisations.inv(self, M)
+
+    def inv_cholesky(self, S: Array) -> Array:
+        return _factorisations.inv_cholesky(self, S)
+
+    def inverse_lu(self, M: Array) -> tuple[Array, Array]:
+        return _equations.inverse_lu(self, M)
+
+    def sinc(self, x: Array) -> Array:
+        x = self.xp.where(x == 0, 1e-20, x)
+        return self.xp.sin(x) / x
+
+    def bounded(self, C: Array) -> Array:
+        """C, or NaN if it magnifies rounding so much that half the digits are gone.
+
+        The inverse maps blow up at the edge of their charts; this is where the edge is drawn.
+        """
+        return self.nan_unless(self.norm(C) <= 4 / math.sqrt(self.eps(C)), C)

@@ -1,0 +1,88 @@
+"""Choose the backend for an array, importing its library's overrides on first use."""
+
+from array_api_compat import array_namespace
+
+from ._generic import Backend
+from ._typing import Array
+
+_registered: dict[type, Backend] = {}
+
+
+def register_backend(array_type: type, backend: Backend) -> None:
+    """Use `backend` for arrays of `array_type` and its subclasses.
+
+    A library that follows the array API standard works unregistered. Register a subclass of
+    `Backend` to replace the primitives that the library does better.
+
+    Parameters
+    ----------
+    array_type : type
+        The library's array class.
+    backend : Backend
+        An instance, such as ``MyBackend(xp)``. It replaces any earlier choice for this type.
+    """
+    if not isinstance(array_type, type):
+        raise TypeError(f"array_type must be a class, got {array_type!r}; pass type(array).")
+    if not isinstance(backend, Backend):
+        raise TypeError(f"backend must be a Backend instance, got {backend!r}; pass Backend(xp).")
+    _registered[array_type] = backend
+
+
+def get_backend(array: Array) -> Backend:
+    """Return the backend that computes with arrays like `array`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stiefel_any.backends import get_backend
+    >>> S = np.diag([4.0, 16.0])
+    >>> get_backend(S).inv_sqrtm(S).diagonal()
+    array([0.5 , 0.25])
+    """
+    backend = find_backend(array)
+    if backend is None:
+        raise TypeError(
+            f"{type(array).__name__} is not an array of a known library; pass a NumPy, CuPy, "
+            "PyTorch, JAX or Dask array, or call register_backend."
+        )
+    return backend
+
+
+def find_backend(value: object) -> Backend | None:
+    """The backend for `value`, or None if it is no array."""
+    classes = type(value).__mro__
+    for cls in classes:
+        if cls in _registered:
+            return _registered[cls]
+    for cls in classes:
+        backend = _built_in(cls.__module__.partition(".")[0])
+        if backend is not None:
+            return backend if isinstance(value, backend.array_types) else None
+    if hasattr(value, "__array_namespace__"):
+        xp = array_namespace(value)
+        return _registered.setdefault(type(value), Backend(xp))
+    return None
+
+
+_loaded: dict[str, Backend] = {}
+
+
+def _built_in(package: str) -> Backend | None:
+    # Import statements, not importlib: torch.compile can trace through these.
+    if package in _loaded:
+        return _loaded[package]
+    backend: Backend
+    if package == "numpy":
+        from ._numpy import BACKEND as backend
+    elif package == "torch":
+        from ._torch import BACKEND as backend
+    elif package in ("jax", "jaxlib"):
+        from ._jax import BACKEND as backend
+    elif package == "cupy":
+        from ._cupy import BACKEND as backend
+    elif package == "dask":
+        from ._dask import BACKEND as backend
+    else:
+        return None
+    _loaded[package] = backend
+    return backend

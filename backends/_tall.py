@@ -1,0 +1,115 @@
+"""Orthonormal factors of tall matrices, from Gram products alone."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from ._typing import Array
+
+if TYPE_CHECKING:
+    from ._generic import Backend
+
+#: A Gram matrix of this norm still leaves its small eigenvalues, near 1, accurate to some 30 ε.
+GRAM_LIMIT = 32.0
+# Up to this width, the exact Gram matrix costs no more than probing it.
+_NARROW = 8
+
+
+def polar_factor(b: Backend, Y: Array, *, expanding: bool = False) -> Array:
+    """Y (YᴴY)^(-1/2), or NaN if Y is rank deficient. May overwrite Y.
+
+    `expanding` promises that no singular value is below 1, as after a tangent step.
+    """
+    H = b.gram(Y, Y)
+
+    def through_basis() -> Array:
+        Q = _repeated_cholesky(b, Y, H)
+        R = b.gram(Q, Y)
+        rotation, S = b.polar(R)
+        condition = b.norm(R) * b.norm(S) / math.sqrt(Y.shape[-1])
+        return b.consume(Q, b.nan_unless(condition < 1 / (8 * b.eps(Y)), rotation))
+
+    limit = GRAM_LIMIT if expanding else 0.5
+    direct = lambda _: b.consume(Y, b.inv_sqrtm(H))  # noqa: E731
+    return b.branch(b.norm(H - b.eye(H)), limit, direct, through_basis)
+
+
+def qr_factor(b: Backend, Y: Array, *, expanding: bool = False) -> Array:
+    """Y R⁻¹ with RᴴR = YᴴY and a positive diagonal. Arguments as for `polar_factor`."""
+    H = b.gram(Y, Y)
+    return b.branch(
+        b.norm(H - b.eye(H)),
+        GRAM_LIMIT if expanding else 0.5,
+        lambda _: b.consume(Y, b.inv_cholesky(H)),
+        lambda: _repeated_cholesky(b, Y, H),
+    )
+
+
+def _repeated_cholesky(b: Backend, Y: Array, H: Array) -> Array:
+    """Shifted Cholesky QR, repeated (Fukaya et al. 2020): each pass gains about 1/√shift."""
+    xp, I, (n, p) = b.xp, b.eye(H), Y.shape[-2:]
+    # Enough to outweigh the rounding in H, relative to each column's own length.
+    shift = min(b.eps(Y) * p * (8 + math.sqrt(n) / 8), 0.05 / math.sqrt(p))
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        Y, H = state
+        lengths = b.real(b.diagonal(b.detach(H)))
+        Y = Y @ b.inv_cholesky(H + I * xp.where(lengths > 0, shift * lengths, 1.0))
+        return Y, b.gram(Y, Y)
+
+    def remaining(state: tuple[Array, Array]) -> Array:
+        return b.indicator(b.norm(state[1] - I) > 0.5)
+
+    Y, H = b.iterate(step, step((Y, H)), remaining, 7)
+    ok = b.norm(H - I) <= 0.5
+    return b.consume(Y, b.nan_unless(ok, b.inv_cholesky(xp.where(ok, H, I))))
+
+
+def defects(b: Backend, U: Array, xi: Array | None = None) -> Array:
+    """An O(np) estimate of the largest entry of UᴴU - I and of 2 sym(Uᴴξ) / max(1, ‖ξ‖).
+
+    The result's maximum is the estimate; its shape means nothing.
+    """
+    xp, U = b.xp, b.detach(U)
+    xi = None if xi is None else b.detach(xi)
+    if U.shape[-1] <= _NARROW:
+        point = xp.abs(b.gram(U, U) - b.eye(U))
+        if xi is None:
+            return point
+        A, length = b.gram(U, xi), b.norm(xi)
+        tangent = A + b.adjoint(A)
+    else:
+        z = b.probes(U)
+        Uz = b.probe(U, z)
+        point = xp.abs(b.gram(U, Uz) - z)
+        if xi is None:
+            return point
+        xi_z = b.probe(xi, z)
+        tangent, length = b.gram(U, xi_z) + b.gram(xi, Uz), b.norm(xi_z)
+    return xp.maximum(point, xp.abs(tangent) / b.at_least(length, 1.0))
+
+
+def rounding_level(b: Backend, U: Array) -> float:
+    """What `defects` gives for a frame that is orthonormal to working accuracy."""
+    return b.eps(U) * (32 + 4 * math.sqrt(U.shape[-1]))
+
+
+def polish(b: Backend, U: Array) -> Array:
+    """The nearest frame to U, at O(np) if U is one already. Leaves U untouched."""
+    if b.tracked(U):  # the value may need nothing, but a perturbation would
+        return b.polar_factor(U)
+    level = rounding_level(b, U)
+    return b.branch(b.defects(U), level, lambda _: U, lambda: b.polar_factor(b.copy(U)))
+
+
+def principal_axes(b: Backend, K: Array) -> Array:
+    """A constant unitary W for which the columns of KW are orthogonal or shorter than about 1."""
+    K = b.detach(K)
+    G = b.gram(K, K)
+    return b.branch(
+        b.norm(G),
+        0.25 / b.eps(K),
+        lambda _: b.eigh(G)[1],
+        lambda: b.adjoint(b.svd(K)[2]),
+    )
