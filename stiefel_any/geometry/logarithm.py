@@ -1,0 +1,162 @@
+"""The Riemannian logarithm: reduce to coordinates, solve there, check, and expand.
+
+Shooting is the cheapest solver and settles most pairs. Gauss–Newton takes over where it stalls.
+If that fails too, or its geodesic is not known to be shortest, the algebraic iteration supplies
+further starts, and the shortest answer wins.
+"""
+
+import math
+from functools import partial
+
+from .._checks import first_failure
+from .._errors import ConvergenceError
+from ..backends import Backend
+from ..backends._spectra import Spectrum
+from ..backends._typing import Array
+from .algebraic import algebraic_start
+from .differential import Differential
+from .exponential import coefficients, exp, halves, tangent_part
+from .metrics import project_tangent
+from .solvers import Problem, Solution, gauss_newton, shoot
+
+MAX_ITER = 100
+
+
+def log(b: Backend, U: Array, V: Array, beta: float, tol: float | None, max_iter: int) -> Array:
+    """The tangent ξ with exp(U, ξ) = V. NaN if there is none, or if failure cannot be raised."""
+    xp, (n, p) = b.xp, U.shape[-2:]
+    tol = 64 * b.eps(U) * math.sqrt(p) if tol is None else tol
+    U, V = b.polish(U), b.polish(V)
+    start, end, joined = b.detach(U), b.detach(V), None
+    if n == p and not b.is_complex(U):
+        joined = xp.linalg.slogdet(b.gram(start, end))[0][..., None, None] > 0
+        end = xp.where(joined, end, start)
+
+    xi, residual = _solve(b, start, end, beta, tol, max_iter)
+    if b.known(U, V) and (bad := first_failure(b, residual, tol)):
+        raise ConvergenceError(
+            f"The logarithm did not converge{bad.where}: its residual is {bad.value:.2e}, above "
+            f"tol={tol:.1e}. Raise max_iter (now {max_iter}) or tol, or use closer frames; if "
+            "column signs are arbitrary, fix them with st.align.",
+            xi,
+            float(b.read(residual) or 0.0),
+        )
+    ok = residual <= tol if joined is None else (residual <= tol) & joined
+    if b.tracked(U, V):
+        xi = _with_derivative(b, U, V, xi, beta)
+    return b.nan_unless(ok, xi)
+
+
+def _solve(
+    b: Backend, U: Array, V: Array, beta: float, tol: float, max_iter: int
+) -> tuple[Array, Array]:
+    xp, p = b.xp, U.shape[-1]
+    # K = V - UM has the Gram matrix I - MᴴM. Its root N gives coordinates with no tall work.
+    M = b.gram(U, V)
+    G = Spectrum.of(b, b.eye(M) - b.gram(M, M))
+    sines = b.at_least(G.sigma, math.sqrt(b.eps(M)))
+    N = b.adjoint(G.W * sines)
+    problem = Problem(b.join([M, N], -2), beta, tol, max_iter)
+    shot = shoot(b, problem)
+    A, B = halves(shot.z)
+    X = (G.W / sines) @ B  # ξ = UA + KX
+
+    def with_basis() -> tuple[Array, Array]:
+        # A true basis also holds the directions that a geodesic needs when K has too few.
+        Q, N = _normal_basis(b, U, V)
+        problem = Problem(b.polar_factor(b.join([M, N], -2)), beta, tol, max_iter)
+        # Otherwise start near zero, but off it: between symmetric frames, zero is a saddle.
+        fresh = 0.1 * tangent_part(b, problem.noise(b))
+        best = _shortest(b, problem, xp.where(shot.residual < 1e-2, b.join([A, N @ X], -2), fresh))
+        return b.combine((U, best.z[..., :p, :]), (Q, best.z[..., p:, :])), best.residual
+
+    # Those coordinates carry an error of ε‖X‖².
+    trusted = _settled(b, problem, shot) & (b.norm(X - b.eye(X)) < 4 + math.sqrt(p) / 2)
+    return b.branch(
+        b.indicator(~trusted),
+        0.0,
+        lambda _: (b.combine((U, A - M @ X), (V, X)), shot.residual),
+        with_basis,
+    )
+
+
+def _normal_basis(b: Backend, U: Array, X: Array) -> tuple[Array, Array]:
+    """min(p, n - p) orthonormal columns Q, normal to U, and N with X - UUᴴX = QN."""
+    p = U.shape[-1]
+    Q, R = b.xp.linalg.qr(b.join([U, X], -1))
+    return Q[..., p:], R[..., p:, p:]
+
+
+def _length(b: Backend, z: Array, beta: float) -> Array:
+    A, B = halves(z)
+    return b.xp.sqrt(beta * b.norm(A) ** 2 + b.norm(B) ** 2)
+
+
+def _settled(b: Backend, problem: Problem, found: Solution) -> Array:
+    """Whether it converged, to a geodesic too short or too direct to have a rival."""
+    beta, v = problem.beta, problem.v
+    # The injectivity radius where it is known, and a cautious guess elsewhere.
+    radius = math.pi * (1.0 if beta == 1 else math.sqrt(0.8 * min(1.0, 2 * beta)))
+    short = _length(b, found.z, beta) < (radius / math.sqrt(2) if b.is_complex(v) else radius)
+    direct = b.norm(found.z) < 1.15 * b.norm(v - problem.origin(b))
+    return (found.residual <= problem.tol) & (short | direct)
+
+
+def _shortest(b: Backend, problem: Problem, first: Array) -> Solution:
+    """Gauss–Newton from one start after another, keeping each entry's shortest geodesic."""
+    xp, beta, tol = b.xp, problem.beta, problem.tol
+    starts = [
+        lambda: first,
+        lambda: algebraic_start(b, problem._replace(beta=0.5)),  # it is surest for this metric
+        lambda: tangent_part(b, problem.noise(b)) + 0 * first,
+    ]
+    if beta != 0.5:
+        starts.insert(2, lambda: algebraic_start(b, problem))
+
+    def start(attempt: Array, k: int = 0) -> Array:
+        if k == len(starts) - 1:
+            return starts[k]()
+        return b.branch(attempt, k, lambda _: starts[k](), lambda: start(attempt, k + 1))
+
+    def wanted(state: tuple[Solution, Array]) -> Array:
+        # The second start may also find a shorter geodesic; later ones only rescue failures.
+        best, attempt = state
+        return xp.where(attempt < 2, ~_settled(b, problem, best), best.residual > tol)
+
+    def step(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        (best, attempt), active = state, wanted(state)
+        new = gauss_newton(b, problem, xp.where(active, start(attempt), best.z))
+        shorter = _length(b, new.z, beta) < (1 - 1e-5) * _length(b, best.z, beta)
+        better = active & xp.where(
+            best.residual <= tol, (new.residual <= tol) & shorter, new.residual < best.residual
+        )
+        return Solution(*(xp.where(better, *x) for x in zip(new, best, strict=True))), attempt + 1
+
+    zero = 0 * b.norm(first)
+    state = (Solution(first, zero + math.inf), xp.zeros_like(zero))
+    return b.search(step, state, lambda state: b.indicator(wanted(state)), len(starts))[0]
+
+
+def _with_derivative(b: Backend, U: Array, V: Array, solution: Array, beta: float) -> Array:
+    """One Newton step from the constant `solution`: no change in value, the exact derivative."""
+    n, p = U.shape[-2:]
+    xi = project_tangent(b, U, solution)
+    gap = V - exp(b, U, xi, beta)
+    gap, U = gap - b.detach(gap), b.detach(U)
+
+    Q, B = _normal_basis(b, U, solution)
+    z = tangent_part(b, b.join([b.gram(U, solution), B], -2))
+    basis, J = b.join([U, Q], -1), Differential.at(b, z, beta)
+    inside = b.gram(basis, gap)
+    d = b.solve_at_zero(partial(_normal_equations, b, beta), J.adjoint(b, inside, beta), J)
+    if n <= 2 * p:
+        return xi + basis @ d
+    # Outside the basis, exp multiplies a change by E₂.
+    F = b.inv(coefficients(b, halves(z)[0], b.gram(B, B), beta)[1])
+    return xi + b.combine((basis, d - inside @ F), (gap, F))
+
+
+def _normal_equations(b: Backend, beta: float, rhs: Array, *differential: Array) -> Array:
+    with b.context(rhs):
+        d, converged = Differential(*differential).solve(b, rhs, beta, 0.0, b.eps(rhs), 2000)
+        return b.nan_unless(converged, d)

@@ -1,0 +1,30 @@
+"""What the adapters share."""
+
+import contextlib
+from collections.abc import Iterator
+
+from .._basics import project_tangent
+from .._maps import retract
+from .._methods import Method
+from ..backends._typing import Array
+
+
+@contextlib.contextmanager
+def requires(extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"stiefel_any.integrations.{extra} needs {error.name}; install the extra "
+            f"stiefel-any[{extra}].",
+            name=error.name,
+        ) from error
+
+
+def step(U: Array, direction: Array, method: Method) -> Array:
+    """Retract along the tangent part of `direction`.
+
+    Optimisers count on that: geoopt starts its momentum from the Euclidean gradient, and
+    pymanopt scales up gradients that are mostly rounding.
+    """
+    return retract(U, project_tangent(U, direction), method=method, check=False)
