@@ -80,8 +80,9 @@ class Arrays:
         """Fixed irregular columns z, so that E z shows at O(p²) whether E is small."""
         return self.constant(probe_values(like.shape[-1], self.is_double(like)), like)
 
-    def gaussian(self, rng: np.random.Generator, shape: tuple[int, ...], like: Array) -> Array:
+    def gaussian(self, seed: Any, shape: tuple[int, ...], like: Array) -> Array:
         """Standard normal draws, the same for one seed in every in-memory library."""
+        rng = np.random.default_rng(seed)
         draws = rng.standard_normal(shape)
         if self.is_complex(like):
             return self.constant(draws + 1j * rng.standard_normal(shape), like)
@@ -101,6 +102,10 @@ class Arrays:
 
     def skew(self, X: Array) -> Array:
         return (X - self.adjoint(X)) * 0.5
+
+    def affine(self, X: Array, scale: Any, shift: float) -> Array:
+        """scale · X + shift · I."""
+        return scale * X + shift * self.eye(X)
 
     def diagonal(self, X: Array) -> Array:
         """The diagonal as a row, (..., 1, p), ready to scale columns."""

@@ -82,7 +82,7 @@ class Control(Arrays):
     def branch(
         self, size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]
     ) -> T:
-        """``near(bound)`` if all of `size` ≤ bound ≤ `limit`; else ``far()``, which always works."""
+        """``near(bound)`` if all of `size` ≤ bound ≤ `limit`; else ``far()``, for any size."""
         value = self.read(size)
         return near(value) if value is not None and value <= limit else far()
 

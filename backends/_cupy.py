@@ -35,19 +35,13 @@ class CuPyBackend(Backend):
     def known(self, *arrays: Array) -> bool:
         return True
 
-    def inv(self, M: Array) -> Array:
-        # A singular stack skips the inversion and leaves whatever was in memory.
-        F, z = cupy.linalg.inv(M), self.probes(M)
-        return self.nan_unless(self.largest(M @ (F @ z) - z) < 0.25, F)
-
     def inv_cholesky(self, S: Array) -> Array:
         from cupyx.scipy.linalg import solve_triangular  # needs cuBLAS, so not at import
 
-        # A failed factorisation stops at a pivot that is not positive, and leaves it in place.
-        L = cupy.linalg.cholesky(S)
-        ok = cupy.all(self.real(self.diagonal(L)) > 0, axis=-1, keepdims=True)
         if S.size == 0:
-            return L
+            return S
+        L = cupy.linalg.cholesky(S)
+        ok = self.largest(L @ self.adjoint(L) - S) <= self.eps(S) ** 0.5 * self.largest(S)
         I = cupy.broadcast_to(self.eye(S), S.shape)  # the solver does not broadcast
         return self.nan_unless(ok, self.adjoint(solve_triangular(L, I, lower=True)))
 

@@ -63,10 +63,12 @@ class DaskBackend(Backend):
         # Slices keep the row chunks, which fancy indexing may merge.
         return da.concatenate([X[:0], *(X[i : i + 1] for i in indices)])
 
-    def gaussian(self, rng: np.random.Generator, shape: tuple[int, ...], like: Array) -> Array:
+    def gaussian(self, seed: Any, shape: tuple[int, ...], like: Array) -> Array:
         same = like.ndim > 1 and like.shape[-2] == shape[-2]
         chunks = (*("auto",) * (len(shape) - 2), like.chunks[-2] if same else "auto", -1)
-        draw = da.random.default_rng(int(rng.integers(2**63))).standard_normal
+        draw = da.random.default_rng(
+            int(np.random.default_rng(seed).integers(2**63))
+        ).standard_normal
         draws = draw(shape, chunks=chunks)
         if self.is_complex(like):
             draws = draws + 1j * draw(shape, chunks=chunks)
@@ -148,7 +150,7 @@ def _single_task(
     function: Callable[[Array], Array], x: Array, shape: tuple[int, ...], dtype: DType
 ) -> Array:
     whole = x.rechunk(-1, method="tasks").to_delayed(optimize_graph=False).item()
-    value = delayed(function, name="stiefel-map", pure=True)(whole)
+    value = delayed(function)(whole, dask_key_name=f"{SMALL}map-{tokenize(function, x)}")
     return da.from_delayed(value, shape, meta=_meta(x, dtype))
 
 
@@ -207,7 +209,7 @@ def _expand(span: Span, C: Array, *blocks: Array) -> Array:
     with b.context(blocks[0]):
         Z = b.join(list(blocks), -1)
         z = b.probes(Z)
-        before, now = b.norm(span.coordinates @ z), b.norm(b.probe(Z, z))
+        before, now = b.norm(span.coordinates @ z), b.norm(Z @ z)
         changed = b.xp.abs(before - now) > b.eps(Z) ** 0.5 * b.norm(span.coordinates)
         if b.read(b.indicator(changed)):
             raise RuntimeError(

@@ -13,7 +13,7 @@ from typing import Any
 import dask.array as da
 from dask._task_spec import convert_legacy_graph
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, Task, TaskRef
 from dask.utils import key_split
 
@@ -23,6 +23,12 @@ from ._typing import Array
 SMALL = "stiefel-small-"
 # A result that more tasks than this depend on is shared, not part of one block.
 _SHARED = 8
+
+
+class _FusedLayer(MaterializedLayer):
+    """Fused tasks that remember their parts, so that a later map can share a block with them."""
+
+    parts: dict[Any, Any]
 
 
 def map_rows(
@@ -37,22 +43,24 @@ def map_rows(
     name = f"{prefix}-{tokenize(function, tall, small)}"
     graph = HighLevelGraph.merge(*(x.dask for x in (*small, *tall)))
     steps = _private_steps(graph, math.prod(tall[0].numblocks[-2:]))
-    layer = {}
+    tasks: dict[Any, Any] = {}
+    parts: dict[Any, Any] = {}
     for index in itertools.product(*(range(len(sizes)) for sizes in chunks)):
         keys = [(x.name, *index[len(index) - x.ndim :]) for x in (*small, *tall)]
         task = Task((name, *index), function, *map(TaskRef, keys))
-        fused, pending = {}, keys[len(small) :]
+        fused, pending = {task.key: task}, keys[len(small) :]
         while pending:
             key = pending.pop()
             if key in steps and key not in fused:
                 fused[key] = steps[key]
                 pending.extend(steps[key].dependencies)
-        layer[task.key] = Task.fuse(*fused.values(), task, key=task.key) if fused else task
+        tasks[task.key] = Task.fuse(*fused.values(), key=task.key)
+        parts |= fused
+    layer = _FusedLayer(tasks)
+    layer.parts = parts
     # Name every layer that is read, or the optimiser would fuse it away into its other reader.
-    read = {key for task in layer.values() for key in task.dependencies}
-    sources = {
-        n for n, other in graph.layers.items() if not read.isdisjoint(other.get_output_keys())
-    }
+    read = {key for task in tasks.values() for key in task.dependencies}
+    sources = {n for n, x in graph.layers.items() if not read.isdisjoint(x.get_output_keys())}
     graph = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: sources})
     return da.Array(graph, name, chunks, meta=meta)
 
@@ -60,6 +68,8 @@ def map_rows(
 def _private_steps(graph: HighLevelGraph, blocks: int) -> dict[Any, Any]:
     """The tasks that serve one of so many row `blocks`, or very few."""
     nodes = convert_legacy_graph(dict(graph))
+    for layer in graph.layers.values():
+        nodes |= getattr(layer, "parts", {})
     sizes = collections.Counter(map(_group, nodes))
     uses = collections.Counter(
         (key, _group(node.key)) for node in nodes.values() for key in node.dependencies
@@ -70,11 +80,12 @@ def _private_steps(graph: HighLevelGraph, blocks: int) -> dict[Any, Any]:
         for key, node in nodes.items()
         if (isinstance(node, Task) or (isinstance(node, Alias) and node.target != key))
         and key not in shared
-        and not _group(key).startswith(SMALL)
+        and not str(key[0] if isinstance(key, tuple) else key).startswith(SMALL)
         and sizes[_group(key)] >= max(2, blocks / 4)  # fewer are a reduction over the rows
     }
 
 
 def _group(key: Any) -> str:
     """An array's name; or for delayed calls, which have a name each, their function's."""
-    return str(key[0]) if isinstance(key, tuple) else str(key_split(key))
+    of_array = isinstance(key, tuple) and not str(key[0]).startswith("from-value")
+    return str(key[0] if of_array else key_split(key))

@@ -10,7 +10,7 @@ from ._typing import Array
 if TYPE_CHECKING:
     from ._generic import Backend
 
-_LEAF = 48
+_LEAF = 64
 
 
 def solve_lyapunov(b: Backend, M: Array) -> Array:
@@ -18,19 +18,19 @@ def solve_lyapunov(b: Backend, M: Array) -> Array:
 
     Smith's doubling converges, quadratically, exactly when there is such an X.
     """
-    xp, I, eps = b.xp, b.eye(M), b.eps(M)
-    F = b.inv(M + I)
+    xp, eps = b.xp, b.eps(M)
+    F = b.inv(b.affine(M, 1, 1))
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         X, C = state
-        return X + C @ X @ b.adjoint(C), C @ C
+        return X + b.hermitian_product(C @ X, b.adjoint(C)), C @ C
 
     def remaining(state: tuple[Array, Array]) -> Array:
         size = b.at_least(b.norm(state[1]), eps)
         needed = xp.log2(math.log(eps) / 2 / xp.log(size))
         return xp.where(size < 0.9, needed, xp.where(xp.isfinite(size), 6.0, 0 * size))
 
-    state = double(double((4 * F @ b.adjoint(F), I - 2 * F)))
+    state = double(double((4 * b.hermitian_product(F, b.adjoint(F)), b.affine(F, -2, 1))))
     X, C = b.iterate(double, state, remaining, 8 + round(-math.log2(eps) / 2))
     if b.tracked(M):  # derivatives converge a step behind the value
         X, C = double((X, C))
@@ -42,32 +42,33 @@ def solve_triangular_lyapunov(b: Backend, M: Array) -> Array:
 
     With M = LW unpivoted, Z = WRL⁻ᴴ is upper triangular and Z + Zᴴ = 2L⁻¹L⁻ᴴ. Cost O(p³).
     """
-    xp, I = b.xp, b.eye(M)
-    L_inv, W_inv = _inverse_factors(b, M)
+    xp = b.xp
+    L, L_inv, W_inv = _recursive_lu(b, M)
     pivots = 1 / b.diagonal(W_inv)
-    H = L_inv @ b.adjoint(L_inv)
-    Z = 2 * xp.triu(H, k=1) + I * (b.diagonal(H) * pivots / b.real(pivots))
-    R = W_inv @ Z @ b.adjoint(xp.tril(M @ W_inv))
-    positive = xp.all(b.real(pivots) > 0, axis=-1, keepdims=True)
-    return b.nan_unless(positive, R)
+    H = b.gram(adjoint := b.adjoint(L_inv), adjoint)
+    Z = 2 * xp.triu(H, k=1) + b.eye(M) * (b.diagonal(H) * pivots / b.real(pivots))
+    R = b.upper_product(b.upper_product(W_inv, Z), b.adjoint(L))
+    return b.nan_unless(xp.all(b.real(pivots) > 0, axis=-1, keepdims=True), R)
 
 
-def _inverse_factors(b: Backend, M: Array) -> tuple[Array, Array]:
-    """L⁻¹ and W⁻¹ for M = LW, by recursive blocks."""
+def _recursive_lu(b: Backend, M: Array) -> tuple[Array, Array, Array]:
+    """`lu_factors`, with most of the work in products of blocks."""
     if M.shape[-1] <= _LEAF:
-        return b.inverse_lu(M)
+        return b.lu_factors(M)
     h = M.shape[-1] // 2
-    L1, W1 = _inverse_factors(b, M[..., :h, :h])
-    below, right = M[..., h:, :h] @ W1, L1 @ M[..., :h, h:]
-    L2, W2 = _inverse_factors(b, M[..., h:, h:] - below @ right)
+    L1, L1_inv, W1_inv = _recursive_lu(b, M[..., :h, :h])
+    below, right = M[..., h:, :h] @ W1_inv, L1_inv @ M[..., :h, h:]
+    L2, L2_inv, W2_inv = _recursive_lu(b, M[..., h:, h:] - below @ right)
+    zero = b.xp.zeros_like(right)
     return (
-        b.block([[L1, b.xp.zeros_like(right)], [-(L2 @ below @ L1), L2]]),
-        b.block([[W1, -(W1 @ right @ W2)], [b.xp.zeros_like(below), W2]]),
+        b.block([[L1, zero], [below, L2]]),
+        b.block([[L1_inv, zero], [-(L2_inv @ below @ L1_inv), L2_inv]]),
+        b.block([[W1_inv, -(W1_inv @ right @ W2_inv)], [b.adjoint(zero), W2_inv]]),
     )
 
 
-def inverse_lu(b: Backend, M: Array) -> tuple[Array, Array]:
-    """L⁻¹ and W⁻¹ for M = LW without pivoting, L unit lower and W upper triangular."""
+def lu_factors(b: Backend, M: Array) -> tuple[Array, Array, Array]:
+    """L, L⁻¹ and W⁻¹ for M = LW without pivoting, L unit lower and W upper triangular."""
     xp, I = b.xp, b.eye(M)
     after = xp.triu(xp.ones_like(I), k=1)
 
@@ -84,4 +85,5 @@ def inverse_lu(b: Backend, M: Array) -> tuple[Array, Array]:
 
     start = xp.broadcast_to(I, M.shape)
     W, L_inv, unit_inv = b.sweep(eliminate, (M, start, start), M.shape[-1] - 1)
-    return L_inv, unit_inv / b.diagonal(W)
+    W_inv = unit_inv / b.diagonal(W)
+    return xp.tril(M @ W_inv), L_inv, W_inv

@@ -50,19 +50,22 @@ def expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     """The two blocks of expm([[A, -G], [I, 0]]) [I; 0], for skew A and semidefinite G."""
     xp, p, I = b.xp, A.shape[-1], b.eye(A)
     # The matrix is similar to the skew [[A, -√G], [√G, 0]], whose spectrum this bounds.
-    radius = xp.sqrt(4 / 3 * hermitian_powers(b, b.gram(A, A) + G)[1])
+    powers, size = hermitian_powers(b, b.gram(A, A) + G)
+    if p >= _LARGE:  # one more squaring tightens it by more terms than it costs
+        size = xp.where(size < 1e3, xp.sqrt(hermitian_powers(b, b.detach(powers[1]))[1]), size)
+    radius = xp.sqrt(4 / 3 * size)
 
     def whole() -> tuple[Array, Array]:
         E = _scale_and_square(b, [b.block([[A, -G], [I, 0 * I]])], radius)
         return E[..., :p, :p], E[..., p:, :p]
 
     def first_columns(bound: float) -> tuple[Array, Array]:
-        # The k-th power's first block column is [Tₖ; Tₖ₋₁]: two products a term, not eight.
-        before, T = A, A @ A - G
-        E1, E2 = I + A + T / 2, I + A / 2 + T / 6
-        for k in range(3, EXP.degree(b, bound, A, G) + 1):
-            before, T = T, A @ T - G @ before
-            E1, E2 = E1 + EXP.c[k] * T, E2 + EXP.c[k + 1] * T
+        # Horner's rule on the first block column alone: two products a term, not eight.
+        c, degree, minus_G = EXP.c, max(EXP.degree(b, bound, A, G), 3), -G
+        E2 = b.affine(A, c[degree], c[degree - 1])
+        E1 = b.affine(A @ E2 + c[degree] * minus_G, 1, c[degree - 2])
+        for k in reversed(range(degree - 2)):
+            E1, E2 = b.affine(b.combine((A, E1), (minus_G, E2)), 1, c[k]), E1
         return E1, E2
 
     return b.branch(radius, _RADIUS, first_columns, whole) if p >= _LARGE else whole()
@@ -81,5 +84,4 @@ def cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:
 
 def cayley(b: Backend, A: Array) -> Array:
     """Cay(A/2) = (I - A/2)⁻¹(I + A/2), which matches expm A to second order."""
-    I = b.eye(A)
-    return 2 * b.inv(I - A / 2) - I
+    return b.affine(b.inv(b.affine(A, -0.5, 1)), 2, -1)

@@ -61,17 +61,52 @@ class Backend(Control):
             return self.copy(parts[0])
         return sum(parts[1:], parts[0])
 
-    def subtract(self, X: Array, C: Array, Y: Array) -> Array:
-        """X @ C - Y, where the product has the shape of the result."""
+    def subtract(self, X: Array, C: Array, Y: Array, *, overwrite: bool = False) -> Array:
+        """X @ C - Y, where the product has the shape of the result. It may `overwrite` X."""
         return X @ C - Y
 
     def consume(self, Y: Array, C: Array) -> Array:
         """Y @ C for a square C, where Y is not needed again and may be overwritten."""
         return Y @ C
 
-    def probe(self, X: Array, z: Array) -> Array:
-        """X @ z for very few columns z."""
-        return X @ z
+    def probe_grams(self, U: Array, xi: Array | None, z: Array) -> tuple[Array, ...]:
+        """UᴴUz; and given ξ, also (Uᴴξ + ξᴴU)z and ‖ξz‖². All at O(np), for very few columns z."""
+        Uz = U @ z
+        if xi is None:
+            return (self.thin_gram(U, Uz),)
+        xi_z = xi @ z
+        tangent = self.thin_gram(U, xi_z) + self.thin_gram(xi, Uz)
+        return self.thin_gram(U, Uz), tangent, self.dot(xi_z, xi_z)
+
+    def thin_gram(self, X: Array, y: Array) -> Array:
+        """Xᴴy for very few columns y, with no conjugated copy of X."""
+        return self.adjoint(self.adjoint(y) @ X)
+
+    def polynomial(self, blocks: Array, powers: list[Array], hermitian: bool) -> Array:
+        """I + Σᵢⱼ blocks[i, j] X^(si + j + 1) for s columns, by Paterson–Stockmeyer."""
+        powers = list(powers)
+        while len(powers) < blocks.shape[1]:
+            powers.append(powers[-1] @ powers[0])
+        *sums, total = self.weighted_sums(blocks, powers)
+        for block in reversed(sums):
+            total = block + powers[-1] @ total
+        return total + self.eye(total)
+
+    def hermitian_product(self, X: Array, Y: Array) -> Array:
+        """X @ Y, where that is known to be Hermitian."""
+        return X @ Y
+
+    def divide_cholesky(self, Y: Array, S: Array) -> Array:
+        """Y R⁻¹ for S = RᴴR. As in `consume`, Y may be overwritten."""
+        return self.consume(Y, self.inv_cholesky(S))
+
+    def upper_product(self, X: Array, Y: Array) -> Array:
+        """X @ Y for upper triangular matrices."""
+        return X @ Y
+
+    def many_and_tiny(self, X: Array) -> bool:
+        """Whether LAPACK, looping over the stack, would spend more on calls than on arithmetic."""
+        return bool(X.shape[-1] <= 8 and math.prod(X.shape[:-2]) >= 64)
 
     def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
         """Σⱼ weights[i, j] matrices[j] for each i, as one product. The weights are on the host."""
@@ -91,7 +126,7 @@ class Backend(Control):
 
     def may_diagonalize(self, X: Array) -> bool:
         """Whether eigh or SVD suits X. Their derivatives are NaN at repeated values."""
-        return not self.tracked(X)
+        return not self.tracked(X) and not self.many_and_tiny(X)
 
     def eigh(self, S: Array) -> tuple[Array, Array]:
         return _factorisations.eigh(self, S)
@@ -103,16 +138,16 @@ class Backend(Control):
     def inv_cholesky(self, S: Array) -> Array:
         return _factorisations.inv_cholesky(self, S)
 
-    def inverse_lu(self, M: Array) -> tuple[Array, Array]:
-        return _equations.inverse_lu(self, M)
+    def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
+        return _equations.lu_factors(self, M)
 
     def sinc(self, x: Array) -> Array:
         x = self.xp.where(x == 0, 1e-20, x)
         return self.xp.sin(x) / x
 
-    def bounded(self, C: Array) -> Array:
-        """C, or NaN if it magnifies rounding so much that half the digits are gone.
+    def bounded(self, C: Array, by: Array = None) -> Array:
+        """C, or NaN if it (or `by`) magnifies rounding so much that half the digits are gone.
 
         The inverse maps blow up at the edge of their charts; this is where the edge is drawn.
         """
-        return self.nan_unless(self.norm(C) <= 4 / math.sqrt(self.eps(C)), C)
+        return self.nan_unless(self.norm(C if by is None else by) <= 4 / math.sqrt(self.eps(C)), C)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from ._control import NO_SECOND_DERIVATIVE
+from ._control import NO_SECOND_DERIVATIVE, Kernel
 from ._generic import Backend
 from ._typing import Array, DType
 
@@ -41,6 +41,7 @@ class JaxBackend(Backend):
     bounded = _fused(Backend.bounded)
     defects = _fused(Backend.defects)
     weighted_sums = _fused(Backend.weighted_sums)
+    affine = _fused(Backend.affine)
     eigh = _fused(Backend.eigh)
     svd = _fused(Backend.svd)
     solve_triangular_lyapunov = _fused(Backend.solve_triangular_lyapunov)
@@ -51,8 +52,8 @@ class JaxBackend(Backend):
     def default_float(self, like: Array) -> DType:
         return jnp.result_type(float)
 
-    def gaussian(self, rng: np.random.Generator, shape: tuple[int, ...], like: Array) -> Array:
-        draws = super().gaussian(rng, shape, like)
+    def gaussian(self, seed: Any, shape: tuple[int, ...], like: Array) -> Array:
+        draws = super().gaussian(seed, shape, like)
         if self.tracked(like) or len(like.devices()) > 1:
             return draws
         return jax.device_put(draws, like.device)
@@ -67,6 +68,16 @@ class JaxBackend(Backend):
         # By default, GPUs and TPUs multiply float32 with fewer digits.
         context: AbstractContextManager[Any] = jax.default_matmul_precision("highest")
         return context
+
+    def run(self, job: Kernel, arrays: Sequence[Array], **options: Any) -> Array:
+        if self.known(*arrays):
+            return super().run(job, arrays, **options)
+        # Under a bare vmap, each branch would otherwise be compiled anew at every call.
+        return self._run_cached(job, tuple(options.items()), arrays)
+
+    @functools.partial(jax.jit, static_argnums=(0, 1, 2))
+    def _run_cached(self, job: Kernel, options: Any, arrays: Sequence[Array]) -> Array:
+        return super().run(job, arrays, **dict(options))
 
     def tracked(self, *arrays: Array) -> bool:
         return any(isinstance(x, jax.core.Tracer) for x in arrays)

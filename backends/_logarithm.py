@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from ._primitive import primitive
-from ._series import ANGLE_OVER_SINE, EXP, NEAR, hermitian_powers
+from ._series import ANGLE_OVER_SINE, ANGLE_OVER_SINE_GENERAL, EXP, NEAR, hermitian_powers
 from ._typing import Array
 
 if TYPE_CHECKING:
@@ -21,8 +21,9 @@ def logm_unitary(b: Backend, Q: Array, /) -> Array:
     logarithm and gives NaN.
     """
     # The eigenvalues are cos θ + i sin θ, so logm Q = skew(Q) · θ/sin θ, a function of sym(Q).
-    cosine, sine = b.sym(Q), b.skew(Q)
-    powers, radius = hermitian_powers(b, (b.eye(Q) - cosine) / 2)
+    cosine = b.sym(Q)
+    sine = Q - cosine
+    powers, radius = hermitian_powers(b, b.affine(cosine, -0.5, 0.5))
 
     def far() -> Array:
         if not b.may_diagonalize(Q):
@@ -36,7 +37,7 @@ def logm_unitary(b: Backend, Q: Array, /) -> Array:
 
 def angle_over_sine(b: Backend, cosine: Array) -> Array:
     """Θ / sin Θ from the Hermitian cos Θ, for angles up to π/2."""
-    powers, radius = hermitian_powers(b, (b.eye(cosine) - cosine) / 2)
+    powers, radius = hermitian_powers(b, b.affine(cosine, -0.5, 0.5))
 
     def far() -> Array:
         if b.may_diagonalize(cosine):
@@ -83,11 +84,10 @@ def logm_similar(b: Backend, P: Array) -> Array:
 
     limit = 7 + round(-math.log2(b.eps(P)) / 2)
     root, inverse, count = b.iterate(step, (root, inverse, count), lambda state: state[2], limit)
-    L = (root - inverse) @ ANGLE_OVER_SINE(b, [(I - (root + inverse) / 2) / 2], 0.5)
+    L = (root - inverse) @ ANGLE_OVER_SINE_GENERAL(b, [(I - (root + inverse) / 2) / 2], 0.5)
     return b.nan_unless(count <= 0, L)
 
 
 def inverse_cayley(b: Backend, Q: Array) -> Array:
     """The A with Cay(A/2) = Q; NaN if Q has the eigenvalue -1, to working accuracy."""
-    I = b.eye(Q)
-    return 2 * I - 4 * b.bounded(b.inv(I + Q))
+    return b.affine(b.bounded(b.inv(b.affine(Q, 1, 1))), -4, 2)

@@ -1,31 +1,22 @@
-"""NumPy: work in cache-sized row blocks, in place, and with few calls.
-
-Everything large stays on NumPy's BLAS. SciPy ships a second one whose threads would fight the
-first's, so it only gets matrices too small to wake them.
-"""
+"""NumPy: few calls for small frames, little fresh memory for large ones."""
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from . import _numpy_small as small
 from ._arrays import probe_values
 from ._generic import Backend
+from ._heap import retain_freed_memory
+from ._in_place import LEAF, InPlaceBackend, strips
+from ._numpy_rows import NARROW, View, is_tall, over_rows
 from ._typing import Array, DType
 
-# A row block of this many bytes stays in cache between a product and the sum that follows it.
-_BLOCK_BYTES = 3 << 19
-# BLAS needs this many rows at a time to repay packing the small factor.
-_MIN_ROWS = 2048
-# OpenBLAS multiplies up to this many terms without packing, which is far faster when p is small.
-_UNPACKED = 900_000
-# Recursive inverses hand blocks of this size to LAPACK.
-_LEAF = 64
 
-
-class NumPyBackend(Backend):
+class NumPyBackend(InPlaceBackend):
+    matmul = staticmethod(np.matmul)
     array_types = (np.ndarray, np.generic)
 
     def adopt(self, x: Array) -> Array:
@@ -81,68 +72,83 @@ class NumPyBackend(Backend):
     def nan_unless(self, ok: Array, X: Array) -> Array:
         return X if ok.size == 1 and ok.ndim <= X.ndim and ok else super().nan_unless(ok, X)
 
-    def gram(self, X: Array, Y: Array) -> Array:
-        # X.mT @ X on one buffer is recognised by NumPy, and becomes a symmetric rank-k update.
-        n, p, q = X.shape[-2], X.shape[-1], Y.shape[-1]
-        if n < 2 * _MIN_ROWS:
-            return X.conj().mT @ Y
-        if self.is_complex(X):  # conjugate a block at a time
-            return sum(X[..., s, :].conj().mT @ Y[..., s, :] for s in _row_blocks(X))
-        if q == 2 < p:
-            return np.concatenate([X.mT @ Y[..., j : j + 1] for j in range(q)], axis=-1)
-        rows = min(_UNPACKED // max(p * q, 1), 1024)
-        if q == 1 or rows < 192 or X.ndim > 2 or Y.ndim > 2 or not _contiguous(X, Y):
-            return X.mT @ Y
-        m = n - n % rows
-        blocks = X[:m].reshape(-1, rows, p).mT @ Y[:m].reshape(-1, rows, q)
-        return blocks.sum(axis=0) + X[m:].T @ Y[m:]
+    def add_identity(self, X: Array, shift: float) -> Array:
+        np.einsum("...ii->...i", X)[...] += shift
+        return X
 
-    def probe(self, X: Array, z: Array) -> Array:
-        if X.shape[-2] < 2 * _MIN_ROWS or z.shape[-1] == 1:
-            return X @ z
-        # Two matrix-vector products beat one product with two columns, which would pack X.
-        return np.stack([X @ column for column in z.T], axis=-2).mT
+    def gram(self, X: Array, Y: Array) -> Array:
+        # NumPy recognises X.mT @ X on one buffer, and makes it a symmetric rank-k update.
+        if not is_tall(X) or Y.shape[-1] != X.shape[-1] or 0 in Y.shape + X.shape:
+            return X.conj().mT @ Y
+        if X.ndim > 2 or Y.ndim > 2:
+            return _each(self.gram, X, Y)
+        if X.shape[1] > NARROW and not self.is_complex(X):
+            return X.T @ Y
+        return np.sum(over_rows(X, lambda v: (v(X).conj().mT @ v(Y)).sum(axis=0)), axis=0)
+
+    def probe_grams(self, U: Array, xi: Array | None, z: Array) -> tuple[Array, ...]:
+        if not is_tall(U) or U.ndim > 2 or (xi is not None and xi.ndim > 2):
+            return super().probe_grams(U, xi, z)
+
+        def task(v: View) -> list[Array]:
+            # One trip through memory; and short sums, whose rounding stays below the defects.
+            parts = Backend.probe_grams(self, v(U), None if xi is None else v(xi), z)
+            return [part.sum(axis=0) for part in parts]
+
+        return tuple(np.sum(parts, axis=0) for parts in zip(*over_rows(U, task), strict=True))
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
-        (X, C), rest = terms[0], terms[1:]
-        if C is None or X.shape[-2] < 2 * _MIN_ROWS or not rest:
-            return super().combine(*terms)
+        if not is_tall(terms[0][0]):
+            return _sum_of_products(terms) if terms[1:] else super().combine(*terms)
         arrays = [M for term in terms for M in term if M is not None]
-        batch = np.broadcast_shapes(*(M.shape[:-2] for M in arrays))
-        out = np.empty((*batch, X.shape[-2], C.shape[-1]), np.result_type(*arrays))
-        scratch = None
-        for s in _row_blocks(out):
-            block = np.matmul(X[..., s, :], C, out=out[..., s, :])
-            for Y, D in rest:
-                if D is None:
-                    block += Y[..., s, :]
-                else:
-                    scratch = np.empty_like(block) if scratch is None else scratch
-                    block += np.matmul(Y[..., s, :], D, out=scratch[..., : block.shape[-2], :])
+        (X, C), batch = terms[0], np.broadcast_shapes(*(M.shape[:-2] for M in arrays))
+        width = (X if C is None else C).shape[-1]
+        out = np.empty((*batch, X.shape[-2], width), np.result_type(*arrays))
+        for i in np.ndindex(batch):
+            entry = [[M if M is None else _entry(M, batch, i) for M in term] for term in terms]
+            over_rows(entry[0][0], functools.partial(_accumulate, out[i], entry))
         return out
 
-    def subtract(self, X: Array, C: Array, Y: Array) -> Array:
-        out = X @ C
-        out -= Y
+    def subtract(self, X: Array, C: Array, Y: Array, *, overwrite: bool = False) -> Array:
+        if not is_tall(X) or C.ndim > 2:
+            out = X @ C
+            out -= Y
+            return out
+        out = X if overwrite else np.empty(X.shape, X.dtype)
+        over_rows(X, lambda v: np.subtract(v(X) @ C, v(Y), out=v(out)))
         return out
 
     def consume(self, Y: Array, C: Array) -> Array:
-        if Y.shape[-2] < 2 * _MIN_ROWS or Y.shape[:-2] != C.shape[:-2]:
+        if not is_tall(Y) or Y.shape[:-2] != C.shape[:-2]:
             return Y @ C
-        scratch = None
-        for s in _row_blocks(Y):
-            block = Y[..., s, :]
-            scratch = np.empty_like(block) if scratch is None else scratch
-            block[...] = np.matmul(block, C, out=scratch[..., : block.shape[-2], :])
+        for i in np.ndindex(Y.shape[:-2]):
+            over_rows(Y[i], lambda v: np.copyto(v(Y[i]), v(Y[i]) @ C[i]))  # noqa: B023
         return Y
+
+    def polynomial(self, blocks: Array, powers: list[Array], hermitian: bool) -> Array:
+        X, (rows, width) = powers[0], blocks.shape
+        if (size := X.size) <= LEAF**2:
+            return super().polynomial(blocks, powers, hermitian)
+        # One workspace. Its last row holds Horner's product, which the next sum then includes.
+        multiply: Any = self.hermitian_product if hermitian else np.matmul
+        work, total = self._empty(X, width + 1, *X.shape), self._empty(X, *X.shape)
+        for k in range(width):
+            if k < len(powers):
+                work[k] = powers[k]
+            else:
+                multiply(work[k - 1], work[0], out=work[k])
+        weights = self.constant(np.hstack([blocks, np.ones((rows, 1))]), X)
+        flat, out = work.reshape(width + 1, size), total.reshape(size)
+        np.matmul(weights[-1, :-1], flat[:-1], out=out)
+        for i in reversed(range(rows - 1)):
+            multiply(work[-2], total, out=work[-1])
+            np.matmul(weights[i], flat, out=out)
+        return self.add_identity(total, 1.0)
 
     def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
         stack = np.array(matrices)
         sums = weights.astype(stack.dtype, copy=False) @ stack.reshape(len(stack), stack[0].size)
         return list(sums.reshape(len(weights), *stack.shape[1:]))
-
-    def may_diagonalize(self, X: Array) -> bool:
-        return True
 
     def eigh(self, S: Array) -> tuple[Array, Array]:
         if not np.isfinite(S).all():
@@ -152,32 +158,41 @@ class NumPyBackend(Backend):
 
     def inv(self, M: Array) -> Array:
         try:
-            if M.ndim == 2 and len(M) > 2 * _LEAF:
-                # Several times faster than LAPACK, but unpivoted: keep it only if it holds up.
-                F, z = _block_inverse(M), self.probes(M)
+            if self._large(M):
+                # Faster than LAPACK, but unpivoted: keep it only if it holds up.
+                F, z = small.block_inverse(M, np.empty(M.shape, M.dtype)), self.probes(M)
                 if np.abs(M @ (F @ z) - z).max() <= self.rounding_level(M) / 4:
                     return F
             return np.linalg.inv(M)
         except np.linalg.LinAlgError:
             return super().inv(M)
 
+    def divide_cholesky(self, Y: Array, S: Array) -> Array:
+        if not self._large(Y):
+            return super().divide_cholesky(Y, S)
+        # From the right, so that each strip overwrites only columns that no other still needs.
+        F = self.inv_cholesky(S)
+        for i, j in reversed(list(strips(len(F)))):
+            Y[:, i:j] = Y[:, :j] @ F[:j, i:j]
+        return Y
+
     def inv_cholesky(self, S: Array) -> Array:
         try:
-            return _triangular_inverse(self.adjoint(np.linalg.cholesky(S)))
+            return small.inv_cholesky(S)
         except np.linalg.LinAlgError:
             if S.ndim == 2:
                 return np.full_like(S, np.nan)
             return np.stack([self.inv_cholesky(entry) for entry in S])
 
-    def inverse_lu(self, M: Array) -> tuple[Array, Array]:
+    def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
         if M.ndim == 2:
             # Near the identity LAPACK finds no reason to pivot, and its factors are ours.
-            getrf, trtri = _lapack(M.dtype)
+            getrf, trtri = small.lapack(M.dtype)
             LW, order, singular = getrf(M)
             if not singular and (order == np.arange(len(M))).all():
-                L_inv = np.tril(trtri(LW, lower=1, unitdiag=1)[0], -1) + self.eye(M)
-                return L_inv, np.triu(trtri(LW)[0])
-        return super().inverse_lu(M)
+                L = np.tril(LW, -1) + self.eye(M)
+                return L, trtri(L, lower=1)[0], np.triu(trtri(LW)[0])
+        return super().lu_factors(M)
 
 
 @functools.lru_cache(maxsize=16)
@@ -187,46 +202,34 @@ def _eye(p: int, dtype: DType) -> Array:
     return I
 
 
-@functools.cache
-def _lapack(dtype: DType) -> Any:
-    from scipy.linalg import get_lapack_funcs  # slow to import, and seldom needed
-
-    return get_lapack_funcs(("getrf", "trtri"), dtype=dtype)
+def _entry(X: Array, batch: tuple[int, ...], index: tuple[int, ...]) -> Array:
+    return X if X.ndim == 2 else np.broadcast_to(X, (*batch, *X.shape[-2:]))[index]
 
 
-def _contiguous(*arrays: Array) -> bool:
-    return all(X.flags.c_contiguous for X in arrays)
+def _each(function: Any, X: Array, Y: Array) -> Array:
+    """A loop over a batch of tall frames, each of which is far more work than the loop."""
+    batch = np.broadcast_shapes(X.shape[:-2], Y.shape[:-2])
+    results = [function(_entry(X, batch, i), _entry(Y, batch, i)) for i in np.ndindex(batch)]
+    return np.reshape(results, (*batch, *results[0].shape))
 
 
-def _row_blocks(X: Array) -> Iterator[slice]:
-    """Equal slices of the rows, the first no shorter than any other."""
-    n = X.shape[-2]
-    rows = max(_MIN_ROWS, _BLOCK_BYTES * n // max(X.nbytes, 1))
-    rows = math.ceil(n / max(1, n // rows))
-    return (slice(start, start + rows) for start in range(0, n, rows))
+def _sum_of_products(terms: tuple[tuple[Array, Array | None], ...]) -> Array:
+    total, *parts = (X if C is None else X @ C for X, C in terms)
+    ours = terms[0][1] is not None
+    for part in parts:
+        fits = ours and total.shape == part.shape and total.dtype == part.dtype
+        total, ours = np.add(total, part, out=total if fits else None), True
+    return total
 
 
-def _triangular_inverse(R: Array) -> Array:
-    if R.shape[-1] <= _LEAF:
-        return np.linalg.inv(R)  # nothing below the diagonal, so it does not pivot
-    h, F = R.shape[-1] // 2, np.zeros(R.shape, R.dtype)
-    F[..., :h, :h] = top = _triangular_inverse(R[..., :h, :h])
-    F[..., h:, h:] = bottom = _triangular_inverse(R[..., h:, h:])
-    F[..., :h, h:] = -(top @ R[..., :h, h:] @ bottom)
-    return F
+def _accumulate(out: Array, terms: list[list[Array]], v: View) -> None:
+    piece, (X, C), rest = v(out), terms[0], terms[1:]
+    total = v(X) if C is None else np.matmul(v(X), C, out=piece)
+    for Y, D in rest:
+        total = np.add(total, v(Y) if D is None else v(Y) @ D, out=piece)
+    if total is not piece:
+        piece[...] = total
 
 
-def _block_inverse(M: Array) -> Array:
-    if len(M) <= _LEAF:
-        return np.linalg.inv(M)
-    h, F = len(M) // 2, np.empty(M.shape, M.dtype)
-    top = _block_inverse(M[:h, :h])
-    right, below = top @ M[:h, h:], M[h:, :h] @ top
-    F[h:, h:] = bottom = _block_inverse(M[h:, h:] - M[h:, :h] @ right)
-    F[h:, :h] = corner = -(bottom @ below)
-    F[:h, h:] = -(right @ bottom)
-    F[:h, :h] = top - right @ corner
-    return F
-
-
+retain_freed_memory()
 BACKEND = NumPyBackend(np, "NumPy")

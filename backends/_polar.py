@@ -55,9 +55,9 @@ def polar(b: Backend, M: Array) -> tuple[Array, Array]:
 def _by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[[], T]) -> T:
     """``finish(S^(-1/2))`` if S is near a multiple of the identity, else ``far()``."""
     mean = b.xp.sum(b.real(b.diagonal(b.detach(S))), axis=-1, keepdims=True) / S.shape[-1]
-    powers, radius = hermitian_powers(b, S / mean - b.eye(S))
+    powers, radius = hermitian_powers(b, b.affine(S, 1 / mean, -1))
     return b.branch(
-        radius, NEAR, lambda bound: finish(INV_SQRT(b, powers, bound) / b.xp.sqrt(mean)), far
+        radius, NEAR, lambda bound: finish(INV_SQRT(b, powers, bound) * mean**-0.5), far
     )
 
 

@@ -21,7 +21,8 @@ _TERMS = 80
 class Series:
     """Σ cₖ xᵏ with c₀ = 1, truncated by a bound on the spectral radius of its argument."""
 
-    def __init__(self, coefficient: Callable[[int], float]) -> None:
+    def __init__(self, coefficient: Callable[[int], float], *, hermitian: bool = True) -> None:
+        self.hermitian = hermitian  # whether its arguments are
         self.c = [coefficient(k) for k in range(_TERMS)]
         # Degree m serves up to the radius where the next term reaches ε/4.
         self._radii = {
@@ -38,23 +39,17 @@ class Series:
         return max(1, bisect.bisect_left(radii, radius))
 
     def __call__(self, b: Backend, powers: Sequence[Array], radius: float) -> Array:
-        """Evaluate at X by Paterson–Stockmeyer, given the powers X, X², … already at hand."""
-        powers = list(powers)
+        """Evaluate at X, given the powers X, X², … that are already at hand."""
         degree = self.degree(b, radius, powers[0])
-        while len(powers) * (len(powers) + 1) < degree:
-            powers.append(powers[-1] @ powers[0])
-        blocks = b.weighted_sums(self._blocks(degree, len(powers)), powers)
-        total = blocks[-1]
-        for block in reversed(blocks[:-1]):
-            total = block + powers[-1] @ total
-        return total + b.eye(total)
+        width = max(len(powers), round(math.sqrt(degree)))
+        return b.polynomial(self._blocks(degree, width), list(powers), self.hermitian)
 
     def _coefficient_blocks(self, degree: int, width: int) -> Array:
         rows = math.ceil(degree / width)
         return np.reshape(self.c[1 : 1 + rows * width], (rows, width))
 
 
-EXP = Series(lambda k: 1 / math.factorial(k))
+EXP = Series(lambda k: 1 / math.factorial(k), hermitian=False)
 #: cos √x and sinc √x.
 COS_ROOT = Series(lambda k: (-1) ** k / math.factorial(2 * k))
 SINC_ROOT = Series(lambda k: (-1) ** k / math.factorial(2 * k + 1))
@@ -62,6 +57,7 @@ SINC_ROOT = Series(lambda k: (-1) ** k / math.factorial(2 * k + 1))
 INV_SQRT = Series(lambda k: math.comb(2 * k, k) / (-4) ** k)
 #: θ / sin θ at x = sin²(θ/2).
 ANGLE_OVER_SINE = Series(lambda k: 4**k / ((2 * k + 1) * math.comb(2 * k, k)))
+ANGLE_OVER_SINE_GENERAL = Series(ANGLE_OVER_SINE.c.__getitem__, hermitian=False)
 
 #: The radius up to which the two slowly converging series beat an eigendecomposition.
 NEAR = 0.25

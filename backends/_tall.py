@@ -32,16 +32,16 @@ def polar_factor(b: Backend, Y: Array, *, expanding: bool = False) -> Array:
 
     limit = GRAM_LIMIT if expanding else 0.5
     direct = lambda _: b.consume(Y, b.inv_sqrtm(H))  # noqa: E731
-    return b.branch(b.norm(H - b.eye(H)), limit, direct, through_basis)
+    return b.branch(b.norm(b.affine(H, 1, -1)), limit, direct, through_basis)
 
 
 def qr_factor(b: Backend, Y: Array, *, expanding: bool = False) -> Array:
     """Y R⁻¹ with RᴴR = YᴴY and a positive diagonal. Arguments as for `polar_factor`."""
     H = b.gram(Y, Y)
     return b.branch(
-        b.norm(H - b.eye(H)),
+        b.norm(b.affine(H, 1, -1)),
         GRAM_LIMIT if expanding else 0.5,
-        lambda _: b.consume(Y, b.inv_cholesky(H)),
+        lambda _: b.divide_cholesky(Y, H),
         lambda: _repeated_cholesky(b, Y, H),
     )
 
@@ -81,12 +81,11 @@ def defects(b: Backend, U: Array, xi: Array | None = None) -> Array:
         tangent = A + b.adjoint(A)
     else:
         z = b.probes(U)
-        Uz = b.probe(U, z)
-        point = xp.abs(b.gram(U, Uz) - z)
+        grams = b.probe_grams(U, xi, z)
+        point = xp.abs(grams[0] - z)
         if xi is None:
             return point
-        xi_z = b.probe(xi, z)
-        tangent, length = b.gram(U, xi_z) + b.gram(xi, Uz), b.norm(xi_z)
+        tangent, length = grams[1], xp.sqrt(grams[2])
     return xp.maximum(point, xp.abs(tangent) / b.at_least(length, 1.0))
 
 

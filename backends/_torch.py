@@ -11,18 +11,17 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from ._control import Kernel
-from ._generic import Backend
+from ._heap import retain_freed_memory
+from ._in_place import LEAF, InPlaceBackend
 from ._torch_compile import operator_serves, run_as_operator
 from ._torch_transforms import Largest, SolveAtZero, transformed, under_vmap
 from ._typing import Array, DType
 
 T = TypeVar("T")
 
-# Stacks of at least this many matrices, no wider than this, are too small for LAPACK to pay.
-_MANY, _TINY = 64, 8
 
-
-class TorchBackend(Backend):
+class TorchBackend(InPlaceBackend):
+    matmul = staticmethod(torch.matmul)
     array_types = (torch.Tensor,)
 
     def adopt(self, x: Array) -> Array:
@@ -104,6 +103,9 @@ class TorchBackend(Backend):
     def adjoint(self, X: Array) -> Array:
         return X.mH
 
+    def conj(self, x: Array) -> Array:
+        return x.conj()
+
     def norm(self, X: Array) -> Array:
         return torch.linalg.vector_norm(X.detach(), dim=(-2, -1), keepdim=True)
 
@@ -111,9 +113,9 @@ class TorchBackend(Backend):
         return x.clamp(min=floor)
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
-        if len(terms) != 2 or terms[0][1] is None:
+        (X, C), (Y, D) = terms[0], terms[-1]
+        if len(terms) != 2 or C is None:
             return super().combine(*terms)
-        (X, C), (Y, D) = terms
         arrays = (X, C, Y) if D is None else (X, C, Y, D)
         if X.ndim > 3 or any(M.shape[:-2] != X.shape[:-2] for M in arrays):
             return super().combine(*terms)
@@ -124,15 +126,50 @@ class TorchBackend(Backend):
         total = Y @ D
         return add(total, X, C) if self.tracked(*arrays) else add(total, X, C, out=total)
 
-    def may_diagonalize(self, X: Array) -> bool:
-        return not self.tracked(X) and not _many_and_tiny(X)
+    def add_identity(self, X: Array, shift: float) -> Array:
+        X.diagonal(0, -2, -1).add_(shift)
+        return X
+
+    def gram(self, X: Array, Y: Array) -> Array:
+        return self.hermitian_product(X.mH, Y) if X is Y else X.mH @ Y
+
+    def polynomial(self, blocks: Array, powers: list[Array], hermitian: bool) -> Array:
+        if powers[0].numel() <= LEAF**2 or self.tracked(powers[0]):
+            return super().polynomial(blocks, powers, hermitian)
+        multiply: Any = self.hermitian_product if hermitian else torch.matmul
+        while len(powers) < blocks.shape[1]:
+            powers = [*powers, multiply(powers[-1], powers[0])]
+        total = None
+        for row in reversed(blocks.tolist()):
+            total = torch.zeros_like(powers[0]) if total is None else multiply(powers[-1], total)
+            for coefficient, power in zip(row, powers, strict=True):
+                total.add_(power, alpha=coefficient)
+        return self.add_identity(total, 1.0)
+
+    def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
+        if M.is_cpu and M.ndim == 2 and not self.tracked(M):
+            # Near the identity LAPACK finds no reason to pivot, and its factors are ours.
+            LW, order, singular = torch.linalg.lu_factor_ex(M)
+            if torch.equal(order, torch.arange(1, len(M) + 1).to(order) + singular):
+                I, solve = self.eye(M), torch.linalg.solve_triangular
+                L = LW.tril(-1) + I
+                return L, solve(L, I, upper=False), solve(LW, I, upper=True)
+        return super().lu_factors(M)
+
+    def divide_cholesky(self, Y: Array, S: Array) -> Array:
+        if not self._large(Y):
+            return super().divide_cholesky(Y, S)
+        L, info = torch.linalg.cholesky_ex(S)
+        return torch.linalg.solve_triangular(
+            self.nan_unless(info == 0, L).mH, Y, upper=True, left=False
+        )
 
     def inv(self, M: Array) -> Array:
         F, info = torch.linalg.inv_ex(M)
         return self.nan_unless(info[..., None, None] == 0, F)
 
     def inv_cholesky(self, S: Array) -> Array:
-        if _many_and_tiny(S) and not self.tracked(S):
+        if self.many_and_tiny(S) and not self.tracked(S):
             return _inv_cholesky_entrywise(S)
         L, info = torch.linalg.cholesky_ex(self.sym(S) if self.tracked(S) else S)
         F = torch.linalg.solve_triangular(L.mH, self.eye(S), upper=True)
@@ -140,11 +177,7 @@ class TorchBackend(Backend):
 
 
 def _recording() -> bool:
-    return bool(torch.compiler.is_compiling() or torch.jit.is_tracing())
-
-
-def _many_and_tiny(X: Array) -> bool:
-    return bool(X.shape[-1] <= _TINY and math.prod(X.shape[:-2]) >= _MANY)
+    return bool(torch.compiler.is_compiling() or torch._C._is_tracing())
 
 
 def _inv_cholesky_entrywise(S: Array) -> Array:
@@ -167,5 +200,6 @@ class _OpaqueBackend(TorchBackend):
         return False
 
 
+retain_freed_memory()
 BACKEND = TorchBackend(array_api_compat.torch, "PyTorch")
 OPAQUE = _OpaqueBackend(array_api_compat.torch, "PyTorch")

@@ -17,7 +17,7 @@ Tensor = torch.Tensor
 
 
 def operator_serves(arrays: Sequence[Tensor]) -> bool:
-    """A custom operator has no rule for `torch.func.grad`, and forward mode takes it as constant."""
+    """An operator has no rule for `torch.func.grad`, and forward mode takes it as constant."""
     if forward_ad._current_level >= 0:
         return False
     depth = _functorch.get_dynamic_layer_stack_depth()

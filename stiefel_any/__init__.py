@@ -10,7 +10,7 @@ import os as _os
 if not _os.path.isdir(_os.path.join(__path__[0], "backends")):
     __path__.append(_os.path.dirname(__path__[0]))
 
-from . import backends, integrations
+from . import backends, examples, integrations
 from ._align import align
 from ._barycenter import Barycenter, barycenter
 from ._basics import is_point, is_tangent, project, project_tangent
@@ -39,6 +39,7 @@ __all__ = [
     "connect",
     "curve",
     "distance",
+    "examples",
     "exp",
     "inner",
     "integrations",

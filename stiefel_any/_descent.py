@@ -104,9 +104,9 @@ def with_derivative(field: Field, solution: Array, limit: int) -> Array:
 
     The value stays, and the derivative converges at just that rate.
     """
-    b, rng = field.b, np.random.default_rng(0)
+    b = field.b
     size = b.eps(solution) ** (1 / 6)
-    nudge = project_tangent(solution, b.gaussian(rng, tuple(solution.shape), solution))
+    nudge = project_tangent(solution, b.gaussian(0, tuple(solution.shape), solution))
     for step in (0.5, 0.05):
         U, offset, memory = solution, nudge, 1.0
         for _ in range(max(limit, 200)):

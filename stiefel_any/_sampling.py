@@ -46,7 +46,7 @@ def random_point(
     inputs = convert({"like": np.empty(0) if like is None else like})
     b, like = inputs.b, inputs.arrays[0]
     with b.context(like):
-        draws = b.gaussian(np.random.default_rng(rng), shape, like)
+        draws = b.gaussian(rng, shape, like)
     return inputs.restore(b.run(_orthonormalize, [draws]))
 
 
@@ -60,9 +60,9 @@ def random_tangent(U: Array, *, norm: float = 1.0, rng: Seed = None) -> Array:
     if U.shape[-2] == 1 and not b.is_complex(U) and length > 0:
         raise ValueError("A real 1 × 1 frame has only the zero tangent; pass norm=0.")
     # The draws that made U span U itself, so one seed used twice must not repeat them.
-    generator = np.random.default_rng(np.random.default_rng(rng).integers(2**63, size=2))
+    seed = np.random.default_rng(rng).integers(2**63, size=2)
     with b.context(U):
-        draws = b.gaussian(generator, tuple(U.shape), U)
+        draws = b.gaussian(seed, tuple(U.shape), U)
     return inputs._replace(arrays=(U, draws)).run(_tangent, length=length)
 
 

@@ -6,6 +6,7 @@ further starts, and the shortest answer wins.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from .._checks import first_failure
@@ -105,7 +106,7 @@ def _settled(b: Backend, problem: Problem, found: Solution) -> Array:
 def _shortest(b: Backend, problem: Problem, first: Array) -> Solution:
     """Gauss–Newton from one start after another, keeping each entry's shortest geodesic."""
     xp, beta, tol = b.xp, problem.beta, problem.tol
-    starts = [
+    starts: list[Callable[[], Array]] = [
         lambda: first,
         lambda: algebraic_start(b, problem._replace(beta=0.5)),  # it is surest for this metric
         lambda: tangent_part(b, problem.noise(b)) + 0 * first,

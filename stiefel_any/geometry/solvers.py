@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..backends import Backend
 from ..backends._typing import Array
 from .anderson import Mixer
@@ -29,7 +27,7 @@ class Problem(NamedTuple):
     def noise(self, b: Backend) -> Array:
         """A fixed matrix shaped like v, with no symmetry, and columns of about unit length."""
         shape = tuple(self.v.shape[-2:])
-        return b.gaussian(np.random.default_rng(0), shape, self.v) / shape[0] ** 0.5
+        return b.gaussian(0, shape, self.v) / shape[0] ** 0.5
 
 
 class Solution(NamedTuple):

@@ -6,28 +6,32 @@ from ..backends import Backend
 from ..backends._tall import GRAM_LIMIT
 from ..backends._typing import Array
 
+#: (b, A, G) ↦ (C₁, C₂). It must commute with unitary changes of basis.
+Coefficients = Callable[[Backend, Array, Array], tuple[Array, Array]]
 
-def move(
-    b: Backend,
-    U: Array,
-    xi: Array,
-    coefficients: Callable[[Backend, Array, Array], tuple[Array, Array]],
-) -> Array:
-    """Evaluate the map whose `coefficients` commute with unitary changes of basis."""
+
+def move(b: Backend, U: Array, xi: Array, coefficients: Coefficients) -> Array:
     A, H = b.gram(U, xi), b.gram(xi, xi)
 
     def short_step(_: float) -> Array:
         C1, C2 = coefficients(b, b.skew(A), H - b.gram(A, A))
         return b.combine((U, C1 - A @ C2), (xi, C2))
 
-    def long_step() -> Array:
-        # Rounding would bury the small eigenvalues of G under ε‖ξ‖². On the principal axes of K,
-        # each entry of G is accurate relative to its own columns, and products keep it so.
-        K = b.combine((U, -A), (xi, None))
-        W = b.principal_axes(K)
-        K, Wh = b.consume(K, W), b.adjoint(W)
-        C1, C2 = coefficients(b, b.skew(Wh @ A @ W), b.gram(K, K))
-        return b.combine((U, W @ C1 @ Wh), (K, C2 @ Wh))
+    def far() -> Array:
+        return long_step(b, U, b.combine((U, -A), (xi, None)), A, coefficients)
 
+    V = b.branch(b.norm(H), GRAM_LIMIT, short_step, far)
     # These formulas pass on any defect of U, and some magnify it: polish, or chains would drift.
-    return b.polish(b.branch(b.norm(H), GRAM_LIMIT, short_step, long_step))
+    return b.polish(V)
+
+
+def long_step(b: Backend, U: Array, K: Array, A: Array, coefficients: Coefficients) -> Array:
+    """Rounding would bury the small eigenvalues of G under ε‖ξ‖², so turn K to its principal axes.
+
+    There, each entry of G is accurate relative to its own columns, and products keep it so.
+    K may be overwritten.
+    """
+    W = b.principal_axes(K)
+    K, Wh = b.consume(K, W), b.adjoint(W)
+    C1, C2 = coefficients(b, b.skew(Wh @ A @ W), b.gram(K, K))
+    return b.combine((U, W @ C1 @ Wh), (K, C2 @ Wh))

@@ -3,27 +3,40 @@
 from functools import partial
 
 from ..backends import Backend
+from ..backends._tall import GRAM_LIMIT
 from ..backends._typing import Array
-from ..geometry.split import move
+from ..geometry.split import long_step
 from ._protocol import Coefficients
 
 
+def _resolvent(b: Backend, A: Array, G: Array) -> Array:
+    """F = (I + G/4 - A/2)⁻¹."""
+    return b.inv(b.affine(G, 1 / 4, 1) - A / 2)
+
+
 def _coefficients(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
-    """U (2F - I) + K F, where F = (I + G/4 - A/2)⁻¹."""
-    I = b.eye(A)
-    F = b.inv(I + G / 4 - A / 2)
-    return 2 * F - I, F
+    F = _resolvent(b, A, G)
+    return b.affine(F, 2, -1), F
 
 
 def retract(b: Backend, U: Array, xi: Array) -> Array:
-    return move(b, U, xi, _coefficients)
+    """(K + 2U) F - U."""
+    A = b.gram(U, xi)
+    K = b.combine((U, -A), (xi, None))
+    G = b.gram(K, K)
+
+    def short_step(_: float) -> Array:
+        Z = b.combine((K, None), (U, None), (U, None))
+        return b.subtract(Z, _resolvent(b, b.skew(A), G), U, overwrite=True)
+
+    V = b.branch(b.norm(G), GRAM_LIMIT, short_step, lambda: long_step(b, U, K, A, _coefficients))
+    return b.polish(V)
 
 
 def inverse(b: Backend, U: Array, V: Array) -> Array:
     """2U (Fᴴ - I) + 2V F, where F = (I + M)⁻¹."""
-    I = b.eye(U)
-    F = b.bounded(b.inv(I + b.gram(U, V)))
-    return b.combine((U, 2 * (b.adjoint(F) - I)), (V, 2 * F))
+    F = b.bounded(b.inv(b.affine(b.gram(U, V), 1, 1)))
+    return b.combine((U, b.adjoint(b.affine(F, 2, -2))), (V, 2 * F))
 
 
 def curve(b: Backend, A: Array, H: Array) -> Coefficients:

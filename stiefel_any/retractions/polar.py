@@ -10,7 +10,7 @@ from ._protocol import Coefficients
 
 def retract(b: Backend, U: Array, xi: Array) -> Array:
     """polar(U + ξ)."""
-    return b.polar_factor(U + xi, expanding=True)
+    return b.polar_factor(b.combine((U, None), (xi, None)), expanding=True)
 
 
 def inverse(b: Backend, U: Array, V: Array) -> Array:

@@ -9,7 +9,7 @@ from ._protocol import Coefficients
 
 def retract(b: Backend, U: Array, xi: Array) -> Array:
     """Y R⁻¹, where Y = U + ξ and RᴴR = YᴴY with a positive diagonal."""
-    return b.qr_factor(U + xi, expanding=True)
+    return b.qr_factor(b.combine((U, None), (xi, None)), expanding=True)
 
 
 def inverse(b: Backend, U: Array, V: Array) -> Array:

@@ -23,8 +23,8 @@ def inverse(b: Backend, U: Array, V: Array) -> Array:
     """U logm Q + (V - UM) Qᴴ Θ/sin Θ, where M = cos Θ · Q is a polar decomposition."""
     M = b.gram(U, V)
     Q, S = b.polar(M)
-    Qh = b.adjoint(Q) + 0 * b.bounded(S)  # Q is arbitrary where M is singular
-    X = Qh @ b.angle_over_sine(b.sym(M @ Qh))
+    Qh = b.bounded(b.adjoint(Q), by=S)  # Q is arbitrary where M is singular
+    X = Qh @ b.angle_over_sine(b.hermitian_product(M, Qh))
     return b.combine((U, b.logm_unitary(Q) - M @ X), (V, X))
 
 

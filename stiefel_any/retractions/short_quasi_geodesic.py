@@ -14,7 +14,7 @@ from ._protocol import Coefficients
 def connect(b: Backend, M: Array, *, cayley: bool, diagonalize: bool) -> Coefficients:
     """The coefficients of U and V along the curve; NaN outside the polar-light chart."""
     R_h, inverse_cosine = b.polar(M)
-    R = b.adjoint(R_h) + 0 * b.bounded(inverse_cosine)
+    R = b.bounded(b.adjoint(R_h), by=inverse_cosine)
     cosine, I = b.sym(M @ R), b.eye(M)
     # The normal part of VR is (V - UM) R = Q · lower, and `upper` is its inner product with Q.
     if diagonalize:

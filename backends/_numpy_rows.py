@@ -1,0 +1,81 @@
+"""Sweep over the rows of tall NumPy arrays, in cache-sized pieces and on several threads.
+
+OpenBLAS gains little from its own threads when the matrices are narrow. Here each thread takes
+its own rows, in blocks so small that BLAS runs them on the calling thread, without packing.
+"""
+
+import contextvars
+import functools
+import math
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from ._typing import Array
+
+T = TypeVar("T")
+#: Gives one piece of any array with these rows, as a stack of blocks: (blocks, rows, columns).
+View = Callable[[Array], Array]
+
+#: Wider frames keep BLAS's own threads busy.
+NARROW = 96
+# OpenBLAS stays on one thread for a product of up to this many terms.
+_SERIAL_TERMS = 1 << 18
+# A piece of this size stays in cache from one step of a task to the next.
+_PIECE_BYTES = 1 << 20
+# A thread must get this many pieces to be worth starting.
+_PIECES_PER_THREAD = 3
+
+
+def is_tall(X: Array) -> bool:
+    n, p = X.shape[-2:]
+    return bool(n >= 4096 and n * p * X.itemsize >= _PIECE_BYTES)
+
+
+def over_rows(X: Array, task: Callable[[View], T]) -> list[T]:
+    """The results of `task` on each piece of the rows of the matrix X, in order."""
+    n, p = X.shape
+    if p > NARROW:  # large blocks, which repay BLAS for packing the small factor
+        rows = piece = math.ceil(n / max(1, n // 4096))
+    else:
+        rows = min(_SERIAL_TERMS // p**2 // 8 * 8, 1024)
+        piece = rows * max(1, _PIECE_BYTES // (rows * p * X.itemsize))
+    whole = n - n % rows
+    bounds = [(i, min(i + piece, whole), rows) for i in range(0, whole, piece)]
+    bounds += [(whole, n, n - whole)] * (whole < n)
+
+    def work(share: list[tuple[int, int, int]]) -> list[T]:
+        return [task(functools.partial(_view, *bound)) for bound in share]
+
+    count = min(_threads(), len(bounds) // _PIECES_PER_THREAD) if p <= NARROW else 1
+    if count < 2:
+        return work(bounds)
+    shares = [
+        bounds[i * len(bounds) // count : (i + 1) * len(bounds) // count] for i in range(count)
+    ]
+    # The threads end with the call, so forking stays safe. The context holds NumPy's error state.
+    with ThreadPoolExecutor(count - 1) as pool:
+        others = [pool.submit(contextvars.copy_context().run, work, share) for share in shares[1:]]
+        return work(shares[0]) + [result for other in others for result in other.result()]
+
+
+def _view(start: int, stop: int, rows: int, X: Array) -> Array:
+    return X[start:stop].reshape((stop - start) // rows, rows, X.shape[1])
+
+
+def _threads() -> int:
+    """As many as BLAS may use, and no more than memory bandwidth rewards."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    limits = [int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()]
+    if "threadpoolctl" in sys.modules:  # only then can a limit have been set at run time
+        limits += [library.num_threads for library in _blas_libraries()]
+    return min([8, cores, *filter(None, limits)])
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    controller = sys.modules["threadpoolctl"].ThreadpoolController()
+    return controller.select(user_api="blas").lib_controllers
