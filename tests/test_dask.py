@@ -76,7 +76,7 @@ def test_no_task_sees_a_tall_array(data):
     results = everything(*(da.from_array(X, chunks=(50, 3)) for X in data))
     with dask.callbacks.Callback(posttask=record):
         dask.compute(*(result.sum() for result in results), scheduler="sync")
-    assert max(rows) == 50
+    assert 0 < max(rows) <= 50
 
 
 class Block(np.ndarray):

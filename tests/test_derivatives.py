@@ -136,18 +136,18 @@ def test_interpolants_by_data_and_query(auto, rng, kind, name):
     points = np.stack([truth.exp(U, t * xi) for t in x])
 
     def f(points, query):
-        slopes = st.project_tangent(points, auto.array(xi)) if kind == "hermite" else None
+        slopes = st.project_tangent(points, points[[1, 2, 0], ...]) if kind == "hermite" else None
         return st.interpolate(x, points, kind=kind, derivatives=slopes)(query)
 
     auto.check(f, points, [0.2, 0.9])
     auto.check(lambda points: f(points, 0.4), points)
 
 
-@pytest.mark.parametrize("mode", ["sign", "rotation"])
-def test_align_and_barycenter(auto, rng, mode):
+def test_align_and_barycenter(auto, rng):
     U, xi = place(rng, "generic")
     points = np.stack([U, -truth.exp(U, xi), truth.exp(U, truth.tangent(rng, U))])
-    auto.check(lambda points: st.barycenter(st.align(points, mode=mode), tol=1e-14).point, points)
+    auto.check(partial(st.align, mode="rotation"), points)
+    auto.check(lambda points: st.barycenter(st.align(points), tol=1e-14).point, points)
 
 
 def test_primitives_at_the_identity(auto, rng):

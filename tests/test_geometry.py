@@ -85,15 +85,18 @@ def test_log_between_unrelated_frames(lib, rng, dtype, metric):
 
 
 @pytest.mark.parametrize("metric", [1.0, 0.5])
-@pytest.mark.parametrize("shape", [(7, 3), (4, 3), (3, 3)], ids=str)
+@pytest.mark.parametrize("shape", [(12, 3), (4, 4), (5, 4)], ids=str)
 def test_log_of_flipped_swapped_and_orthogonal_columns(lib, rng, metric, shape):
-    for Q in (np.eye(shape[0]), frame(rng, shape[0], shape[0])):
-        U = Q[:, :3]
-        targets = [U * [-1, -1, 1], U[:, [1, 2, 0]], U @ linalg.block_diag(truth.rotation(3.1), 1)]
-        if shape[0] > 3:
-            targets += [U * [1, -1, 1], -U, U[:, [1, 0, 2]], Q[:, -3:]]
-        for V in targets:
-            assert_close(truth.exp(U, lib.call(st.log, U, V, metric=metric), metric), V, 1e-13)
+    n, p = shape
+    moves = [np.diag([-1, -1, 1]), np.roll(np.eye(3), 1, 0), np.diag([1, -1, 1]), -np.eye(3)]
+    moves += [linalg.block_diag(truth.rotation(3.1), 1), np.eye(3)[[1, 0, 2]]]
+    moves = [linalg.block_diag(T, np.eye(n - 3)) for T in moves] + [np.roll(np.eye(n), p, 0)]
+    moves = np.stack(moves)
+    moves[:, :, -1] *= np.linalg.det(moves)[:, None]  # square frames need rotations
+    for Q in (np.eye(n), frame(rng, n, n)):
+        U, V = np.stack([Q[:, :p]] * 7), Q @ moves[:, :, :p]
+        ends = [truth.exp(U[0], xi, metric) for xi in lib.call(st.log, U, V, metric=metric)]
+        assert_close(np.stack(ends), V, 1e-13)
 
 
 def test_log_of_square_frames_with_opposite_determinants(lib, rng):

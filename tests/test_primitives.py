@@ -104,7 +104,7 @@ def test_primitives_take_integers_and_refuse_oblongs(lib):
         primitive(lib, "expm", np.ones((3, 2)))
 
 
-@pytest.mark.parametrize("p", [3, 70, 150])
+@pytest.mark.parametrize("p", [3, 70, 201])
 @pytest.mark.parametrize("name", ["inv", "inv_cholesky", "solve_triangular_lyapunov"])
 def test_overrides_agree_with_the_generic_backend(eager, rng, name, p):
     M = np.eye(p) + skew(rng, p, complex) / p**0.5
@@ -113,8 +113,8 @@ def test_overrides_agree_with_the_generic_backend(eager, rng, name, p):
 
 
 def test_inverse_that_needs_pivoting(eager, rng):
-    M = np.roll(np.eye(150), 75, axis=0) + 1e-9 * rng.standard_normal((150, 150))
-    assert_close(primitive(eager, "inv", M) @ M, np.eye(150), 1e-13)
+    M = np.roll(np.eye(200), 100, axis=0) + 1e-9 * rng.standard_normal((200, 200))
+    assert_close(primitive(eager, "inv", M) @ M, np.eye(200), 1e-13)
 
 
 def test_a_registered_backend_is_used():

@@ -40,7 +40,7 @@ def test_extreme_shapes(lib, rng, method, shape):
 @every_method
 @pytest.mark.parametrize("norm", [1, 6])
 def test_wide_frames(eager, rng, method, norm):
-    U, xi = sample(rng, 320, 140, norm=norm)
+    U, xi = sample(rng, 420, 201, dtype=complex if norm == 1 else float, norm=norm)
     assert_close(there_and_back(eager, U, xi, method, 200), truth.retract(U, xi, method), 1e-14)
 
 

@@ -1,0 +1,34 @@
+"""Alignment, barycenters and interpolation, up to ten times the usual rows and frames."""
+
+import numpy as np
+
+import stiefel_any as st
+from stiefel_any.backends._hardware import wait
+
+from .common import TARGETS, Array, on, path
+
+SIZES = {"usual": (2000, 20, 20), "rows x10": (20_000, 20, 20), "frames x10": (2000, 20, 200)}
+JOBS = ["align", "barycenter", "linear", "cubic", "rbf"]
+
+
+def run(job: str, frames: Array) -> Array:
+    if job == "align":
+        return st.align(frames, mode="rotation")
+    if job == "barycenter":
+        return st.barycenter(frames).point
+    return st.interpolate(np.linspace(0, 1, len(frames)), frames, kind=job)(np.linspace(0, 1, 11))
+
+
+class Applications:
+    params = [JOBS, TARGETS, list(SIZES)]
+    param_names = ["job", "library", "size"]
+
+    def setup(self, job: str, library: str, size: str) -> None:
+        (self.frames,) = on(library, "float64", path(*SIZES[size]))
+        wait(run(job, self.frames))
+
+    def time_job(self, job: str, *_: str) -> None:
+        wait(run(job, self.frames))
+
+    def peakmem_job(self, job: str, *_: str) -> None:
+        wait(run(job, self.frames))

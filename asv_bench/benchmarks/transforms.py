@@ -1,0 +1,83 @@
+"""Compiled maps, backward passes, and orthonormal layers."""
+
+from collections.abc import Callable
+from functools import partial
+
+import stiefel_any as st
+from stiefel_any.backends._hardware import wait
+
+from .common import SHAPES, Array, on, step, there_and_back
+
+LAYERS = ["polar_light", "cayley", "qr", "torch householder", "torch cayley", "torch matrix_exp"]
+
+
+class Transformed:
+    params = [
+        ["polar_light", "cayley", "qr", "exp"],
+        ["jax.jit", "jax.jit grad", "torch.compile", "torch backward"],
+        list(SHAPES),
+    ]
+    param_names = ["method", "transform", "shape"]
+    timeout = 300
+
+    def setup(self, method: str, transform: str, shape: str) -> None:
+        library = "jax" if transform.startswith("jax") else "torch"
+        U, xi = on(library, "float32", *step(SHAPES[shape]))
+
+        def loss(U: Array, xi: Array) -> Array:
+            return st.retract(U, xi, method=method).sum()
+
+        if library == "jax":
+            import jax
+
+            f = jax.grad(loss, 1) if "grad" in transform else partial(there_and_back, method=method)
+            self.call = partial(jax.jit(f), U, xi)
+        else:
+            import torch
+
+            self.call = partial(torch.compile(there_and_back), U, xi, method)
+            if "backward" in transform:
+                self.call = lambda: torch.autograd.grad(loss(U, xi.requires_grad_()), xi)[0]
+        wait(self.call())
+
+    def time_call(self, *_: str) -> None:
+        wait(self.call())
+
+
+def training_step(name: str, shape: tuple[int, int]) -> Callable[[], Array]:
+    """A forward and backward pass through a weight of that shape, after some training."""
+    (target,) = on("torch", "float32", step(shape)[0])
+    import torch
+
+    torch.manual_seed(0)
+    layer = torch.nn.Linear(shape[1], shape[0], bias=False)
+    if not name.startswith("torch"):
+        st.integrations.torch.orthogonal(layer, method=name)
+    elif name == "torch householder" or shape[0] <= 5000:
+        # Without its n × n base, the Householder map fits at any n, and is at its fastest.
+        options = {"orthogonal_map": name[6:], "use_trivialization": name != "torch householder"}
+        torch.nn.utils.parametrizations.orthogonal(layer, **options)
+    else:
+        raise NotImplementedError("this map forms n × n matrices")
+    (parameter,) = layer.parameters()
+
+    def call() -> Array:
+        return torch.autograd.grad((layer.weight * target).sum(), parameter)[0]
+
+    gradient = call()
+    parameter.data -= gradient / gradient.norm()
+    return call
+
+
+class Layers:
+    params = [LAYERS, [(50_000, 16), (1024, 256), (256, 256)]]
+    param_names = ["map", "shape"]
+
+    def setup(self, name: str, shape: tuple[int, int]) -> None:
+        self.call = training_step(name, shape)
+
+    def time_forward_and_backward(self, *_: object) -> None:
+        self.call()
+
+    def peakmem_forward_and_backward(self, *_: object) -> None:
+        self.call()

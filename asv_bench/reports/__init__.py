@@ -1,0 +1,1 @@
+"""The measurements quoted in the documentation: `python -m asv_bench.reports NAME`."""

@@ -1,0 +1,92 @@
+import csv
+import sys
+
+import numpy as np
+import pytest
+from libraries import Library
+
+import stiefel_any as st
+from stiefel_any._cli import main
+from stiefel_any._paper import accuracy, applications, timings
+from stiefel_any._paper.setting import Setting
+
+
+def rows(output):
+    return [line.split() for line in output.splitlines() if line.partition(" ")[0] in st.METHODS]
+
+
+def test_the_demo_covers_what_is_installed_and_names_what_is_not(capsys, monkeypatch):
+    Library("cupy")
+    monkeypatch.setitem(sys.modules, "jax", None)
+    assert main([]) == 0
+    output = capsys.readouterr().out
+    expected = [[method, name] for name in ("numpy", "torch", "cupy") for method in st.METHODS]
+    assert [row[:2] for row in rows(output)] == expected
+    assert max(float(value) for row in rows(output) for value in row[3:]) < 1e-13
+    assert "jax is not installed: pip install '.[jax]'" in output
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
+def test_the_demo_on_random_frames(capsys, library):
+    assert (
+        main(["--backend", library, "--device", "cpu", "--dtype", "float32", "--size", "7", "3"])
+        == 0
+    )
+    errors = [float(row[4]) for row in rows(capsys.readouterr().out)]
+    assert len(errors) == len(st.METHODS)
+    assert 1e-9 < max(errors) < 3e-5
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
+def test_a_missing_device_is_one_line(capsys, library):
+    assert main(["--backend", library, "--device", "abacus"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "cannot use abacus" in line
+
+
+@pytest.mark.parametrize("arguments", ["--size 3 7", "--dtype float32 paper", "paper table9"])
+def test_bad_arguments(capsys, arguments):
+    with pytest.raises(SystemExit):
+        main(arguments.split())
+    assert "error:" in capsys.readouterr().err
+
+
+def test_pod_errors_match_to_four_digits(tmp_path, capsys):
+    assert main(["paper", "pod", "--out", str(tmp_path), "--backend", "torch"]) == 0
+    with (tmp_path / "pod_summary.csv").open() as file:
+        records = list(csv.DictReader(file))
+    assert len(records) == 6
+    for record in records:
+        assert float(record["largest relative error"]) == pytest.approx(
+            float(record["reference"]), abs=1e-5
+        )
+    assert (tmp_path / "pod.png").read_bytes().startswith(b"\x89PNG")
+    assert "9/9" in capsys.readouterr().err
+
+
+@pytest.fixture(params=["numpy", "torch", "cupy"])
+def setting(request):
+    return Setting(Library(request.param).array(np.empty(0)))
+
+
+def test_tables_1_and_2(setting):
+    tables = accuracy.curves(setting, [100, 50])[0], accuracy.inverses(setting, [50])[0]
+    assert [len(table.rows) for table in tables] == [4, 4]
+    for _, method, ours, published in tables[0].rows + tables[1].rows:
+        assert ours < published if method == "exp" else ours == pytest.approx(published, rel=0.05)
+
+
+def test_table_4():
+    records = applications.triangles(Setting(np.empty(0)), [(200, 30)])[0].records()
+    assert all(r["default steps"] <= 10 and r["default offset"] < 1e-9 for r in records)
+    euclidean, canonical = records[1:5], records[6:]
+    ranking = [r["method"] for r in sorted(euclidean, key=lambda r: r["distance"])]
+    assert ranking == ["polar_light", "polar_light_cayley", "polar", "cayley"]
+    assert all(0.5 < r["distance"] / r["published distance"] < 2 for r in euclidean)
+    assert min(canonical, key=lambda r: r["distance"])["method"] == "cayley"
+
+
+def test_the_timing_experiments_run(setting):
+    assert len(timings.growth(setting, 40, [3, 5]).rows) == 2 * 4 * 2
+    assert len(timings.queries(setting, 40, [3]).rows) == 8 * 2
+    assert all(r["error"] < r["published error"] for r in timings.single(setting).records())
