@@ -149,6 +149,7 @@ class Arrays:
         return self.xp.concat(blocks, axis=axis)
 
     def block(self, rows: list[list[Array]]) -> Array:
+        """The matrix [[A, B], [C, D]]."""
         return self.join([self.join(row, -1) for row in rows], -2)
 
 

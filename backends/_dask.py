@@ -16,11 +16,11 @@ import numpy as np
 from dask.base import tokenize
 from dask.delayed import delayed
 
-from ._control import KERNELS, Kernel
+from . import _dask_tasks as tasks
+from ._control import Kernel
 from ._dask_graph import SMALL, map_rows
 from ._generic import Backend
 from ._registry import get_backend
-from ._span import Span
 from ._typing import Array, DType
 
 # Blocks of coordinates that one task reduces at the next level.
@@ -57,7 +57,7 @@ class DaskBackend(Backend):
     def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
         host = da.from_array(np.asarray(values), chunks=-1)
         dtype = like.dtype if dtype is None else dtype
-        return host.map_blocks(_constant, like._meta, dtype, meta=_meta(like, dtype))
+        return host.map_blocks(tasks.constant, like._meta, dtype, meta=_meta(like, dtype))
 
     def take(self, X: Array, indices: Array) -> Array:
         # Slices keep the row chunks, which fancy indexing may merge.
@@ -72,7 +72,7 @@ class DaskBackend(Backend):
         draws = draw(shape, chunks=chunks)
         if self.is_complex(like):
             draws = draws + 1j * draw(shape, chunks=chunks)
-        return draws.map_blocks(_constant, like._meta, like.dtype, meta=like._meta)
+        return draws.map_blocks(tasks.constant, like._meta, like.dtype, meta=like._meta)
 
     def run(self, job: Kernel, arrays: Sequence[Array], **options: Any) -> Array:
         arrays = _common_chunks(arrays)
@@ -82,17 +82,17 @@ class DaskBackend(Backend):
         if 0 in shape:
             return da.zeros(shape, dtype=dtype)
         R, expand = _reduce(arrays)
-        rows = () if job.scalar else (R.shape[-2], p)
+        rows = () if job.scalar else (R.shape[-2], p + 1)
         small_shape = (*job.leading, *first.shape[:-2], *rows)
-        task = functools.partial(_run_small, job.name, len(arrays), options)
+        task = functools.partial(tasks.run_small, job.name, len(arrays), options)
         result = _single_task(task, R, small_shape, dtype)
         return result if job.scalar else expand(result)
 
     def reduce(self, frames: Array) -> tuple[Array, Callable[[Array], Array]]:
         R, expand = _reduce(_common_chunks(list(frames)))
         R = R.compute()
-        small = get_backend(R).xp.stack(_split(R, len(frames)))
-        return small, lambda C: expand(da.from_array(C, chunks=-1))
+        small = get_backend(R).xp.stack(tasks.split(R, len(frames)))
+        return small, lambda C: expand(da.from_array(tasks.with_witness(C, R), chunks=-1))
 
     def expm(self, A: Array, /) -> Array:
         return _small_primitive("expm", A, A.shape[-2:])
@@ -120,25 +120,36 @@ def _common_chunks(arrays: Sequence[Array]) -> list[Array]:
     return [x.rechunk((*chunks, -1), method="tasks") for x in arrays]
 
 
-def _reduce(arrays: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
-    """Coordinates of the joined columns in one block of rows, and the lazy map back from them."""
-    first, width = arrays[0], sum(x.shape[-1] for x in arrays)
+def _reduce(arrays: list[Array], outermost: bool = True) -> tuple[Array, Callable[[Array], Array]]:
+    """Coordinates of the joined columns in one block of rows, and the lazy map back from them.
+
+    That map takes coordinates with a witness, and returns the tall array without it.
+    """
+    first, width, meta = arrays[0], sum(x.shape[-1] for x in arrays), arrays[0]._meta
     batch, rows = first.chunks[:-2], tuple(min(m, width) for m in first.chunks[-2])
-    spans = map_rows(f"{SMALL}span", _span, arrays, [], (*batch, rows, (width,)), first._meta)
-    R = spans.map_blocks(operator.attrgetter("coordinates"), meta=first._meta)
+    spans = map_rows(f"{SMALL}span", tasks.reduce_block, arrays, [], (*batch, rows, (width,)), meta)
+    top, bases = (
+        spans.map_blocks(operator.itemgetter(i), name=f"{spans.name}-{i}", meta=meta)
+        for i in range(2)
+    )
+    expand_top: Callable[[Array], Array] = tasks.same
+    if len(rows) > 1:
+        merged = tuple(sum(rows[i : i + _FAN_IN]) for i in range(0, len(rows), _FAN_IN))
+        top, expand_top = _reduce([top.rechunk({top.ndim - 2: merged}, method="tasks")], False)
 
     def expand(C: Array) -> Array:
         leading = tuple((1,) * size for size in C.shape[: C.ndim - first.ndim])
-        C = C.rechunk((*leading, *batch, rows, -1), method="tasks")
-        C = C.map_blocks(_same, name=f"{SMALL}result-{tokenize(C)}", meta=first._meta)
-        chunks = (*leading, *first.chunks[:-1], C.chunks[-1])
-        return map_rows("stiefel-expand", _expand, arrays, [spans, C], chunks, first._meta)
+        C = expand_top(C).rechunk((*leading, *batch, rows, -1), method="tasks")
+        C = C.map_blocks(tasks.same, name=f"{SMALL}result-{tokenize(C)}", meta=meta)
+        chunks = (*leading, *first.chunks[:-1], (C.shape[-1] - outermost,))
+        if not outermost:
+            return map_rows(f"{SMALL}expand", tasks.expand_block, arrays, [bases, C], chunks, meta)
+        name, ones = f"{SMALL}scale-{tokenize(top)}", (*batch, (1,), (1,))
+        scale = top.map_blocks(tasks.norm, name=name, chunks=ones, meta=meta)
+        small = [bases, C, scale]
+        return map_rows("stiefel-expand", tasks.expand_and_check, arrays, small, chunks, meta)
 
-    if len(rows) == 1:
-        return R, expand
-    merged = tuple(sum(rows[i : i + _FAN_IN]) for i in range(0, len(rows), _FAN_IN))
-    top, expand_top = _reduce([R.rechunk({R.ndim - 2: merged}, method="tasks")])
-    return top, lambda C: expand(expand_top(C))
+    return top, expand
 
 
 def _meta(like: Array, dtype: DType) -> Array:
@@ -158,74 +169,16 @@ def _small_primitive(name: str, X: Array, *shapes: tuple[int, ...]) -> Any:
     """One task for each chunk of the batch."""
     # Running it on one small matrix checks the shape, and shows the dtypes.
     sample = np.eye(*(min(size, 2 + (size != X.shape[-1])) for size in X.shape[-2:]), dtype=X.dtype)
-    results = _primitive(name, sample if X.ndim > 1 else sample[0])
+    results = tasks.primitive(name, sample if X.ndim > 1 else sample[0])
     metas = tuple(_meta(X, x.dtype) for x in results) if shapes[1:] else _meta(X, results.dtype)
     names = {size: f"d{size}" for shape in (X.shape[-2:], *shapes) for size in shape}
     cores = [f"({','.join(names[size] for size in shape)})" for shape in (X.shape[-2:], *shapes)]
     return da.apply_gufunc(
-        functools.partial(_primitive, name),
+        functools.partial(tasks.primitive, name),
         f"{cores[0]}->{','.join(cores[1:])}",
         X.rechunk({X.ndim - 2: -1, X.ndim - 1: -1}),
         meta=metas,
     )
-
-
-# What follows runs in tasks, on blocks.
-
-
-def _primitive(name: str, X: Array) -> Any:
-    return getattr(get_backend(X), name)(X)
-
-
-def _constant(values: Array, like: Array, dtype: DType) -> Array:
-    return get_backend(like).constant(values, like, dtype)
-
-
-def _same(x: Array) -> Array:
-    return x
-
-
-def _split(R: Array, count: int) -> list[Array]:
-    p = R.shape[-1] // count
-    return [R[..., i * p : (i + 1) * p] for i in range(count)]
-
-
-def _span(*blocks: Array) -> Span:
-    b = get_backend(blocks[0])
-    with b.context(blocks[0]):
-        Z = b.join(list(blocks), -1)
-        span = Span.of(b, Z)
-        if b.read(0 * b.largest(span.coordinates)) == 0:
-            return span
-        # Keep a NaN in its own column and entry, so that the check names the right argument.
-        finite = b.xp.isfinite(Z)
-        span = Span.of(b, b.xp.where(finite, Z, 0.0))
-        ok = b.xp.all(finite, axis=-2, keepdims=True)
-        return span._replace(coordinates=b.nan_unless(ok, span.coordinates))
-
-
-def _expand(span: Span, C: Array, *blocks: Array) -> Array:
-    b = get_backend(blocks[0])
-    with b.context(blocks[0]):
-        Z = b.join(list(blocks), -1)
-        z = b.probes(Z)
-        before, now = b.norm(span.coordinates @ z), b.norm(Z @ z)
-        changed = b.xp.abs(before - now) > b.eps(Z) ** 0.5 * b.norm(span.coordinates)
-        if b.read(b.indicator(changed)):
-            raise RuntimeError(
-                "A block changed between the two passes over it. Seed whatever is random in its "
-                "graph, do not overwrite its store, or .persist() the array."
-            )
-        return span.expand(b, Z, C)
-
-
-def _run_small(name: str, count: int, options: dict[str, Any], R: Array) -> Array:
-    try:
-        return get_backend(R).run(KERNELS[name], _split(R, count), **options)
-    except RuntimeError as error:
-        if hasattr(error, "iterate"):
-            error.iterate = None  # coordinates would pass for a frame
-        raise
 
 
 BACKEND = DaskBackend(array_api_compat.dask.array, "Dask")

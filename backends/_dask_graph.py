@@ -39,14 +39,14 @@ def map_rows(
     chunks: tuple[tuple[int, ...], ...],
     meta: Array,
 ) -> Array:
-    """``function(*small blocks, *tall blocks)`` for each block. Chunk grids align on the right."""
+    """``function(*small blocks, *tall blocks)`` for each block. Chunk grids broadcast."""
     name = f"{prefix}-{tokenize(function, tall, small)}"
     graph = HighLevelGraph.merge(*(x.dask for x in (*small, *tall)))
     steps = _private_steps(graph, math.prod(tall[0].numblocks[-2:]))
     tasks: dict[Any, Any] = {}
     parts: dict[Any, Any] = {}
     for index in itertools.product(*(range(len(sizes)) for sizes in chunks)):
-        keys = [(x.name, *index[len(index) - x.ndim :]) for x in (*small, *tall)]
+        keys = [_key(x, index) for x in (*small, *tall)]
         task = Task((name, *index), function, *map(TaskRef, keys))
         fused, pending = {task.key: task}, keys[len(small) :]
         while pending:
@@ -63,6 +63,11 @@ def map_rows(
     sources = {n for n, x in graph.layers.items() if not read.isdisjoint(x.get_output_keys())}
     graph = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: sources})
     return da.Array(graph, name, chunks, meta=meta)
+
+
+def _key(x: Array, index: tuple[int, ...]) -> Any:
+    pairs = zip(index[len(index) - x.ndim :], x.numblocks, strict=True)
+    return (x.name, *(i if count > 1 else 0 for i, count in pairs))
 
 
 def _private_steps(graph: HighLevelGraph, blocks: int) -> dict[Any, Any]:

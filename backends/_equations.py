@@ -46,8 +46,8 @@ def solve_triangular_lyapunov(b: Backend, M: Array) -> Array:
     L, L_inv, W_inv = _recursive_lu(b, M)
     pivots = 1 / b.diagonal(W_inv)
     H = b.gram(adjoint := b.adjoint(L_inv), adjoint)
-    Z = 2 * xp.triu(H, k=1) + b.eye(M) * (b.diagonal(H) * pivots / b.real(pivots))
-    R = b.upper_product(b.upper_product(W_inv, Z), b.adjoint(L))
+    half_Z = xp.triu(H, k=1) + b.eye(M) * (b.diagonal(H) * pivots / (2 * b.real(pivots)))
+    R = 2 * b.upper_product(b.upper_product(W_inv, half_Z), b.adjoint(L))
     return b.nan_unless(xp.all(b.real(pivots) > 0, axis=-1, keepdims=True), R)
 
 

@@ -118,7 +118,7 @@ class Backend(Control):
     def reduce(self, frames: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The coordinates of N frames in their joint span, and the map back from coordinates."""
         xp, (count, _, p) = self.xp, frames.shape
-        Z = self.join([frames[i, ...] for i in range(count)], -1)
+        Z = [self.join([frames[i, ...] for i in range(count)], -1)]
         span = Span.of(self, Z)
         R = span.coordinates
         small = xp.stack([R[:, i * p : (i + 1) * p] for i in range(count)])

@@ -66,6 +66,9 @@ class NumPyBackend(InPlaceBackend):
             return np.sqrt(np.vdot(X, X).real)[None, None]
         return np.sqrt(np.einsum("...ij,...ij->...", X.conj(), X).real)[..., None, None]
 
+    def dot(self, X: Array, Y: Array) -> Array:
+        return np.vdot(X, Y).real[None, None] if X.ndim == Y.ndim == 2 else super().dot(X, Y)
+
     def at_least(self, x: Array, floor: float) -> Array:
         return np.maximum(x, floor)
 
@@ -84,7 +87,7 @@ class NumPyBackend(InPlaceBackend):
             return _each(self.gram, X, Y)
         if X.shape[1] > NARROW and not self.is_complex(X):
             return X.T @ Y
-        return np.sum(over_rows(X, lambda v: (v(X).conj().mT @ v(Y)).sum(axis=0)), axis=0)
+        return np.sum(over_rows(X, lambda v: v.product(v(X).conj().mT, v(Y)).sum(axis=0)), axis=0)
 
     def probe_grams(self, U: Array, xi: Array | None, z: Array) -> tuple[Array, ...]:
         if not is_tall(U) or U.ndim > 2 or (xi is not None and xi.ndim > 2):
@@ -96,6 +99,27 @@ class NumPyBackend(InPlaceBackend):
             return [part.sum(axis=0) for part in parts]
 
         return tuple(np.sum(parts, axis=0) for parts in zip(*over_rows(U, task), strict=True))
+
+    def defects(self, U: Array, xi: Array | None = None) -> Array:
+        if U.size > 1024 or U.ndim > 2 or (xi is not None and xi.ndim > 2):
+            return super().defects(U, xi)
+        # For one small frame, calls are the cost. Frobenius norms bound the entries in fewer.
+        Uh = U.conj().T
+        E = Uh @ U - self.eye(U)
+        square = np.vdot(E, E).real
+        if xi is not None:
+            A = Uh @ xi
+            A += A.conj().T
+            square += np.vdot(A, A).real / max(1.0, np.vdot(xi, xi).real)
+        return np.sqrt(square)
+
+    def block(self, rows: list[list[Array]]) -> Array:
+        (A, B), (C, D) = rows
+        if not A.ndim == B.ndim == C.ndim == D.ndim == 2:
+            return super().block(rows)
+        (h, w), out = A.shape, np.empty(np.add(A.shape, D.shape), np.result_type(A, B, C, D))
+        out[:h, :w], out[:h, w:], out[h:, :w], out[h:, w:] = A, B, C, D
+        return out
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
         if not is_tall(terms[0][0]):
@@ -115,14 +139,14 @@ class NumPyBackend(InPlaceBackend):
             out -= Y
             return out
         out = X if overwrite else np.empty(X.shape, X.dtype)
-        over_rows(X, lambda v: np.subtract(v(X) @ C, v(Y), out=v(out)))
+        over_rows(X, lambda v: np.subtract(v.product(v(X), C), v(Y), out=v(out)))
         return out
 
     def consume(self, Y: Array, C: Array) -> Array:
         if not is_tall(Y) or Y.shape[:-2] != C.shape[:-2]:
             return Y @ C
         for i in np.ndindex(Y.shape[:-2]):
-            over_rows(Y[i], lambda v: np.copyto(v(Y[i]), v(Y[i]) @ C[i]))  # noqa: B023
+            over_rows(Y[i], lambda v: np.copyto(v(Y[i]), v.product(v(Y[i]), C[i])))  # noqa: B023
         return Y
 
     def polynomial(self, blocks: Array, powers: list[Array], hermitian: bool) -> Array:
@@ -226,7 +250,7 @@ def _accumulate(out: Array, terms: list[list[Array]], v: View) -> None:
     piece, (X, C), rest = v(out), terms[0], terms[1:]
     total = v(X) if C is None else np.matmul(v(X), C, out=piece)
     for Y, D in rest:
-        total = np.add(total, v(Y) if D is None else v(Y) @ D, out=piece)
+        total = np.add(total, v(Y) if D is None else v.product(v(Y), D), out=piece)
     if total is not piece:
         piece[...] = total
 

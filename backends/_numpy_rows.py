@@ -13,11 +13,11 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ._typing import Array
 
 T = TypeVar("T")
-#: Gives one piece of any array with these rows, as a stack of blocks: (blocks, rows, columns).
-View = Callable[[Array], Array]
 
 #: Wider frames keep BLAS's own threads busy.
 NARROW = 96
@@ -29,9 +29,28 @@ _PIECE_BYTES = 1 << 20
 _PIECES_PER_THREAD = 3
 
 
+class View:
+    """One piece of the rows, as a stack of blocks. A thread's pieces share their scratch memory."""
+
+    def __init__(self, start: int, stop: int, rows: int, scratch: dict[Any, Array]) -> None:
+        self._piece, self._blocks = slice(start, stop), ((stop - start) // rows, rows)
+        self._scratch = scratch
+
+    def __call__(self, X: Array) -> Array:
+        """This piece of any matrix with these rows: (blocks, rows, columns)."""
+        return X[self._piece].reshape(*self._blocks, X.shape[1])
+
+    def product(self, X: Array, Y: Array) -> Array:
+        """X @ Y for a stack X, valid until the next product. Fresh memory would cost as much."""
+        key = (*X.shape[:-1], Y.shape[-1]), np.promote_types(X.dtype, Y.dtype)
+        if key not in self._scratch:
+            self._scratch[key] = np.empty(*key)
+        return np.matmul(X, Y, out=self._scratch[key])
+
+
 def is_tall(X: Array) -> bool:
-    n, p = X.shape[-2:]
-    return bool(n >= 4096 and n * p * X.itemsize >= _PIECE_BYTES)
+    n = X.shape[-2]
+    return bool(n >= 4096 and n * X.shape[-1] * X.itemsize >= _PIECE_BYTES)
 
 
 def over_rows(X: Array, task: Callable[[View], T]) -> list[T]:
@@ -47,7 +66,8 @@ def over_rows(X: Array, task: Callable[[View], T]) -> list[T]:
     bounds += [(whole, n, n - whole)] * (whole < n)
 
     def work(share: list[tuple[int, int, int]]) -> list[T]:
-        return [task(functools.partial(_view, *bound)) for bound in share]
+        scratch: dict[Any, Array] = {}
+        return [task(View(*bound, scratch)) for bound in share]
 
     count = min(_threads(), len(bounds) // _PIECES_PER_THREAD) if p <= NARROW else 1
     if count < 2:
@@ -59,10 +79,6 @@ def over_rows(X: Array, task: Callable[[View], T]) -> list[T]:
     with ThreadPoolExecutor(count - 1) as pool:
         others = [pool.submit(contextvars.copy_context().run, work, share) for share in shares[1:]]
         return work(shares[0]) + [result for other in others for result in other.result()]
-
-
-def _view(start: int, stop: int, rows: int, X: Array) -> Array:
-    return X[start:stop].reshape((stop - start) // rows, rows, X.shape[1])
 
 
 def _threads() -> int:

@@ -16,37 +16,54 @@ _CONDITION = 128.0
 class Span(NamedTuple):
     """Z = Q @ coordinates, with Q held as small factors, so that it need not be stored.
 
-    Q is Z times the `factors` in turn, or the Householder factor of Z if they are None.
+    Q is Z times the `factors` in turn, or the Householder factor of Z if they are None. Z is given
+    as `parts` of equal shape that stand side by side, which spares a copy.
     """
 
     coordinates: Array
     factors: tuple[Array, ...] | None
 
     @classmethod
-    def of(cls, b: Backend, Z: Array) -> Span:
+    def of(cls, b: Backend, parts: list[Array]) -> Span:
         """Whiten Z by its Gram matrix, twice if need be; use Householder if it is singular."""
-        xp, Q, R = b.xp, Z, b.eye(Z)
+        xp, (n, p) = b.xp, parts[0].shape[-2:]
+        R = turn = None
         factors: tuple[Array, ...] = ()
-        for _ in range(2 if Z.shape[-2] >= 2 * Z.shape[-1] else 0):
-            if factors:
-                Q = Q @ factors[-1]
-            H = b.gram(Q, Q)
+        for _ in range(2 if n >= 2 * p * len(parts) else 0):
+            H = _gram(b, [_times(b, parts, factors[0])] if factors else parts)
             lengths = xp.sqrt(b.real(b.diagonal(H)))
             lengths = xp.where(lengths > 0, lengths, 1.0)
             w, W = b.eigh(H / lengths / b.adjoint(lengths))
-            sigma = xp.sqrt(b.at_least(w, b.eps(Z)))
-            factors += (W / b.adjoint(lengths) / sigma,)
-            R = b.adjoint(W * sigma) * lengths @ R
+            sigma = xp.sqrt(b.at_least(w, b.eps(H)))
+            factor, root = W / b.adjoint(lengths) / sigma, b.adjoint(W * sigma) * lengths
+            R, turn = (root, W) if R is None else (root @ R, turn @ W)
             condition = b.read(b.at_least(w[..., -1:], 1.0) / sigma**2)
             if condition is not None and condition <= _CONDITION:
-                return cls(R, factors)
-        return cls(xp.linalg.qr(Z)[1], None)
+                # Undo the eigenvectors' arbitrary turn, so that a second run finds the same basis.
+                return cls(turn @ R, (*factors, factor @ b.adjoint(turn)))
+            factors += (factor,)
+        return cls(xp.linalg.qr(b.join(parts, -1))[1], None)
 
-    def expand(self, b: Backend, Z: Array, C: Array) -> Array:
-        """Q @ C, for the same Z as before."""
+    def expand(self, b: Backend, parts: list[Array], C: Array) -> Array:
+        """Q @ C, for the same parts as before."""
         if self.factors is None:
-            return b.xp.linalg.qr(Z)[0] @ C
-        # Z @ factor must round as it did before: the next factor corrects that very rounding.
-        for factor in self.factors[:-1]:
-            Z = Z @ factor
-        return Z @ (self.factors[-1] @ C)
+            return b.xp.linalg.qr(b.join(parts, -1))[0] @ C
+        if len(self.factors) == 1:
+            return _times(b, parts, self.factors[0] @ C)
+        # Z @ factor must round as it did before: the second factor corrects that very rounding.
+        return _times(b, parts, self.factors[0]) @ (self.factors[1] @ C)
+
+
+def _times(b: Backend, parts: list[Array], C: Array) -> Array:
+    """Z @ C."""
+    p = parts[0].shape[-1]
+    return b.combine(*((X, C[..., i * p : (i + 1) * p, :]) for i, X in enumerate(parts)))
+
+
+def _gram(b: Backend, parts: list[Array]) -> Array:
+    blocks = {
+        (i, j): b.gram(X, Y) for j, Y in enumerate(parts) for i, X in enumerate(parts[: j + 1])
+    }
+    order = range(len(parts))
+    rows = [[blocks[i, j] if i <= j else b.adjoint(blocks[j, i]) for j in order] for i in order]
+    return b.join([b.join(row, -1) for row in rows], -2)

@@ -96,7 +96,10 @@ def check_tangent(
 
 def failed_entry(b: Backend, result: Array) -> Failure | None:
     """Kernels mark a failure with NaN in a small factor, which spreads to every row."""
-    return first_failure(b, 0 * b.largest(result[..., :1, :]), 0.0) if b.known(result) else None
+    row = result[..., :1, :]
+    if not b.known(row) or b.read(b.norm(row)) != math.inf:
+        return None
+    return first_failure(b, 0 * b.largest(row), 0.0)
 
 
 def check_step(b: Backend, V: Array, xi: Array) -> None:

@@ -138,6 +138,24 @@ def test_long_rank_deficient_steps(rng, method):
     assert_close(V, st.retract(U, xi, method=method), 20 * truth.eps(V) * norm)
 
 
+def test_blocks_that_round_differently_the_second_time(rng):
+    """As on another kind of processor. Here the Gram matrices have repeated eigenvalues."""
+    U, xi = sample(rng, 400, 3)
+    noisy = da.from_array(np.stack([U, truth.exp(U, xi)]), chunks=(1, 50, 3)).map_blocks(
+        lambda X: X * (1 + 1e-16 * rng.standard_normal(X.shape))
+    )
+    with dask.config.set(scheduler="sync"):
+        assert_close(
+            st.barycenter(noisy, method="exp").point.compute(), truth.exp(U, xi / 2), 1e-10
+        )
+
+
+def test_blocks_of_zeros(rng):
+    U, xi = (np.pad(X, ((200, 0), (0, 0))) for X in sample(rng, 200, 3, norm=1e6, kind="K = 0"))
+    V = st.retract(da.from_array(U, chunks=(50, 3)), da.from_array(xi), method="qr")
+    assert_close(V.compute(), truth.retract(U, xi, "qr"), 1e-9)
+
+
 def test_errors_wait_for_compute(data):
     U = da.from_array(data[0], chunks=(100, 3))
     outside, stuck = st.inverse_retract(U, -U), st.log(U, da.from_array(data[2]), max_iter=0)

@@ -64,11 +64,14 @@ def larger_than_memory() -> list[Table]:
                 "there and back": lambda U, xi: there_and_back(U, xi),
                 "retract, qr": lambda U, xi: st.retract(U, xi, method="qr"),
                 "dask.array.linalg.qr": lambda U, xi: da.linalg.qr(U + xi)[0],
+                "U + xi, a mere copy": lambda U, xi: U + xi,
             }
             for job, function in jobs.items():
                 figures = _measure(client, lambda: _store(function(U, xi), folder / "out"))  # noqa: B023
                 out = da.from_zarr(folder / "out")
                 error = out - xi if job == "there and back" else out.T @ out - np.eye(P)
-                table.add(n, job, *figures, f"{abs(error).max().compute():.0e}")
+                table.add(
+                    n, job, *figures, "" if "copy" in job else f"{abs(error).max().compute():.0e}"
+                )
                 shutil.rmtree(folder / "out")
     return [table]

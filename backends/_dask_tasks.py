@@ -1,0 +1,97 @@
+"""What Dask's workers run. It takes blocks, and computes on their own backend."""
+
+from typing import Any, NamedTuple
+
+from ._control import KERNELS
+from ._registry import get_backend
+from ._span import Span
+from ._typing import Array, DType
+
+
+def primitive(name: str, X: Array) -> Any:
+    return getattr(get_backend(X), name)(X)
+
+
+def constant(values: Array, like: Array, dtype: DType) -> Array:
+    return get_backend(like).constant(values, like, dtype)
+
+
+def same(x: Array) -> Array:
+    return x
+
+
+def split(R: Array, count: int) -> list[Array]:
+    p = R.shape[-1] // count
+    return [R[..., i * p : (i + 1) * p] for i in range(count)]
+
+
+class _Basis(NamedTuple):
+    """What the second pass needs of the first."""
+
+    factors: tuple[Array, ...] | None
+    offset: bool
+    #: ‖Zz‖, for the z of `with_witness`.
+    length: Array
+
+
+def reduce_block(*blocks: Array) -> tuple[Array, _Basis]:
+    b, parts = get_backend(blocks[0]), list(blocks)
+    with b.context(blocks[0]):
+        size, ok = sum(map(b.norm, blocks)), None
+        if b.read(0 * size) != 0:
+            # Keep a NaN in its own column and entry, so that the check names the right argument.
+            ok = b.join([b.xp.all(b.xp.isfinite(X), axis=-2, keepdims=True) for X in blocks], -1)
+            parts = [b.xp.where(b.xp.isfinite(X), X, 0.0) for X in blocks]
+        # Two nearby frames are nearly dependent; one and their difference are not.
+        offset = len(parts) == 2 and b.read(b.indicator(b.dot(*parts) <= size**2 / 5)) == 0
+        R, factors = Span.of(b, [parts[0], parts[1] - parts[0]] if offset else parts)
+        if offset:
+            first, difference = split(R, 2)
+            R = b.join([first, first + difference], -1)
+        basis = _Basis(factors, offset, b.norm(R @ b.probes(R)[:, :1]))
+        return R if ok is None else b.nan_unless(ok, R), basis
+
+
+def expand_block(basis: _Basis, C: Array, *blocks: Array) -> Array:
+    b = get_backend(blocks[0])
+    with b.context(C):
+        parts = [blocks[0], blocks[1] - blocks[0]] if basis.offset else list(blocks)
+        return Span(None, basis.factors).expand(b, parts, C)
+
+
+def with_witness(C: Array, R: Array) -> Array:
+    """Add the column Rz. It must expand to Zz, which shows that both passes had one basis."""
+    b = get_backend(R)
+    with b.context(R):
+        return b.join([C, R @ b.probes(R)[:, :1]], -1)
+
+
+def expand_and_check(basis: _Basis, C: Array, scale: Array, *blocks: Array) -> Array:
+    b, p = get_backend(blocks[0]), blocks[0].shape[-1]
+    with b.context(C):
+        result = expand_block(basis, C, *blocks)
+        z = b.probes(b.join([X[..., :1, :] for X in blocks], -1))
+        Zz = sum(X @ z[i * p : (i + 1) * p, :1] for i, X in enumerate(blocks))
+        change = b.norm(result[..., -1:] - Zz) + b.xp.abs(b.norm(Zz) - basis.length)
+        if b.read(b.indicator(change > b.eps(C) ** 0.6 * scale)):
+            raise RuntimeError(
+                "A block changed between the two passes over it. Seed whatever is random in its "
+                "graph, do not overwrite its store, or .persist() the array."
+            )
+        return result[..., :-1]
+
+
+def norm(R: Array) -> Array:
+    b = get_backend(R)
+    with b.context(R):
+        return b.norm(R)
+
+
+def run_small(name: str, count: int, options: dict[str, Any], R: Array) -> Array:
+    try:
+        result = get_backend(R).run(KERNELS[name], split(R, count), **options)
+    except RuntimeError as error:
+        if hasattr(error, "iterate"):
+            error.iterate = None  # coordinates would pass for a frame
+        raise
+    return result if KERNELS[name].scalar else with_witness(result, R)
