@@ -104,10 +104,6 @@ class Backend(Control):
         """X @ Y for upper triangular matrices."""
         return X @ Y
 
-    def many_and_tiny(self, X: Array) -> bool:
-        """Whether LAPACK, looping over the stack, would spend more on calls than on arithmetic."""
-        return bool(X.shape[-1] <= 8 and math.prod(X.shape[:-2]) >= 64)
-
     def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
         """Σⱼ weights[i, j] matrices[j] for each i, as one product. The weights are on the host."""
         xp, first = self.xp, matrices[0]
@@ -126,7 +122,7 @@ class Backend(Control):
 
     def may_diagonalize(self, X: Array) -> bool:
         """Whether eigh or SVD suits X. Their derivatives are NaN at repeated values."""
-        return not self.tracked(X) and not self.many_and_tiny(X)
+        return not self.tracked(X)
 
     def eigh(self, S: Array) -> tuple[Array, Array]:
         return _factorisations.eigh(self, S)

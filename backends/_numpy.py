@@ -67,7 +67,9 @@ class NumPyBackend(InPlaceBackend):
         return np.sqrt(np.einsum("...ij,...ij->...", X.conj(), X).real)[..., None, None]
 
     def dot(self, X: Array, Y: Array) -> Array:
-        return np.vdot(X, Y).real[None, None] if X.ndim == Y.ndim == 2 else super().dot(X, Y)
+        if X.ndim == Y.ndim == 2:
+            return np.array(np.vdot(X, Y).real, ndmin=2)
+        return super().dot(X, Y)
 
     def at_least(self, x: Array, floor: float) -> Array:
         return np.maximum(x, floor)

@@ -58,7 +58,7 @@ def find_backend(value: object) -> Backend | None:
         backend = _built_in(cls.__module__.partition(".")[0])
         if backend is not None:
             return backend if isinstance(value, backend.array_types) else None
-    if hasattr(value, "__array_namespace__"):
+    if hasattr(type(value), "__array_namespace__"):
         xp = array_namespace(value)
         return _registered.setdefault(type(value), Backend(xp))
     return None

@@ -48,8 +48,9 @@ class TorchBackend(InPlaceBackend):
         return torch.tensor(values, dtype=dtype or like.dtype, device=like.device)
 
     def to_host(self, x: Array) -> Array:
-        x = x.float() if x.dtype == torch.bfloat16 else x
-        return x.numpy(force=True).copy()
+        with torch._C._DisableFuncTorch():  # under torch.func.grad, even a plain view is wrapped
+            x = torch.func.debug_unwrap(x)
+            return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True).copy()
 
     def detach(self, x: Array) -> Array:
         return x.detach()
@@ -164,12 +165,15 @@ class TorchBackend(InPlaceBackend):
             self.nan_unless(info == 0, L).mH, Y, upper=True, left=False
         )
 
+    def may_diagonalize(self, X: Array) -> bool:
+        return not self.tracked(X) and not _many_and_tiny(X)
+
     def inv(self, M: Array) -> Array:
         F, info = torch.linalg.inv_ex(M)
         return self.nan_unless(info[..., None, None] == 0, F)
 
     def inv_cholesky(self, S: Array) -> Array:
-        if self.many_and_tiny(S) and not self.tracked(S):
+        if _many_and_tiny(S) and not self.tracked(S):
             return _inv_cholesky_entrywise(S)
         L, info = torch.linalg.cholesky_ex(self.sym(S) if self.tracked(S) else S)
         F = torch.linalg.solve_triangular(L.mH, self.eye(S), upper=True)
@@ -178,6 +182,11 @@ class TorchBackend(InPlaceBackend):
 
 def _recording() -> bool:
     return bool(torch.compiler.is_compiling() or torch._C._is_tracing())
+
+
+def _many_and_tiny(X: Array) -> bool:
+    """Whether LAPACK, looping over the stack, would spend more on calls than on arithmetic."""
+    return bool(X.shape[-1] <= 8 and math.prod(X.shape[:-2]) >= 64)
 
 
 def _inv_cholesky_entrywise(S: Array) -> Array:

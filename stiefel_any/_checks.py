@@ -102,11 +102,11 @@ def failed_entry(b: Backend, result: Array) -> Failure | None:
     return first_failure(b, 0 * b.largest(row), 0.0)
 
 
-def check_step(b: Backend, V: Array, xi: Array) -> None:
+def check_step(b: Backend, V: Array, step: Array, name: str = "xi") -> None:
     if bad := failed_entry(b, V):
         raise ValueError(
-            f"xi{bad.where} is too long for {xi.dtype}: with entries up to "
-            f"{b.read(b.largest(xi)):.1e}, U is lost in its rounding. Shorten the step."
+            f"The step{bad.where} is too long for {V.dtype}: with {name} up to "
+            f"{b.read(b.largest(step)):.1e}, U is lost in its rounding. Shorten it."
         )
 
 
@@ -126,7 +126,7 @@ def check_chart(b: Backend, U: Array, V: Array, result: Array, method: str) -> N
         causes.append("the frames are square with opposite determinants, so no path joins them")
         remedy = "Flip one column; st.align does so where the signs are arbitrary."
     angle = math.degrees(math.acos(min(cosine, 1.0)))
-    causes.append(f"the largest angle between the spans is {angle:.6g}°")
+    causes.append(f"the largest angle between the spans is {round(angle, 4):g}°")
     causes.append(f"the leftmost eigenvalue of UᴴV is {min(np.linalg.eigvals(M), key=np.real):.3g}")
     raise DomainError(
         f"V{bad.where} lies outside the chart of {method} at U: {'; '.join(causes)}. {remedy}",

@@ -103,16 +103,16 @@ class _SpanCurve(Curve):
     def _evaluate(self, b: Backend, times: Array) -> Array:
         columns, p = self._columns, self._columns.shape[-1] // 2
         t = as_factor(b, times, columns, columns.ndim)
-        if self._method is None or (
-            self._at is not None and on_host(times) and (abs(times) <= self._reach).all()
-        ):
-            assert self._at is not None
-            frames = columns @ b.join(list(self._at(b, t)), -2)
-            return b.polish(frames) if self._method is None else frames
-        xi = t * columns[..., p:]
-        frames = retract(columns[..., :p], xi, method=self._method, check=False)
+        near = on_host(times) and (abs(times) <= self._reach).all()
+        if self._at is not None and near:
+            return columns @ b.join(list(self._at(b, t)), -2)
+        if self._at is not None and self._method is None:  # there is no retraction to fall back on
+            frames = b.polish(columns @ b.join(list(self._at(b, t)), -2))
+        else:
+            xi = t * columns[..., p:]
+            frames = retract(columns[..., :p], xi, method=self._method, check=False)
         if self._check:
-            check_step(b, frames, xi)
+            check_step(b, frames, t, "t")
         return frames
 
 
@@ -187,4 +187,4 @@ def _between(inputs: Inputs, key: Key | Retraction, check: bool) -> Curve:
         )
         if check:
             check_chart(b, U, V, at(b, b.constant(0.5, U, b.real_dtype(U)))[1], repr(key))
-        return _SpanCurve(inputs._replace(arrays=(U, V)), at)
+        return _SpanCurve(inputs._replace(arrays=(U, V)), at, reach=-1.0, check=check)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ._basics import exact_frames, project, project_tangent
-from ._checks import check_tangent
+from ._checks import check_step, check_tangent
 from ._curves import curve
 from ._errors import DomainError
 from ._inputs import Inputs, prepare, stack
@@ -84,7 +84,7 @@ class Interpolant:
     def __call__(self, parameter: Any) -> Array:
         """The frames at `parameter`: (n, p) for one, and (T, n, p) for T along a leading axis."""
         b = get_backend(self._points)
-        with b.context(self._points):
+        with b.context(self._points), np.errstate(all="ignore"):  # the weights are on the host
             q, single = self._samples.query(parameter, b)
             frames = self._evaluate(b, q)
             frames = frames[0, ...] if single else frames
@@ -109,7 +109,9 @@ class Interpolant:
             ) from None
 
     def _retract(self, U: Array, xi: Array) -> Array:
-        return retract(U, xi, method=self._method, check=False)
+        V = retract(U, xi, method=self._method, check=False)
+        check_step(get_backend(V), V, xi)
+        return V
 
 
 _LEFT, _RIGHT = slice(0, -1), slice(1, None)
@@ -121,9 +123,7 @@ class _Linear(Interpolant):
         U, xi = self._points, self._chords(_LEFT, _RIGHT)
         self._tangents, self._curves = xi, []
         if inputs.b.known(xi) and not inputs.b.tracked(xi):
-            self._curves = [
-                curve(U[i, ...], xi[i, ...], method=method, check=False) for i in range(xi.shape[0])
-            ]
+            self._curves = [curve(U[i, ...], xi[i, ...], method=method) for i in range(xi.shape[0])]
 
     def _evaluate(self, b: Backend, q: Array) -> Array:
         i, s = self._samples.locate(q)

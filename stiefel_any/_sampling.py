@@ -1,7 +1,7 @@
 """Random frames and tangents."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def random_point(
     n, p = whole_number("n", n), whole_number("p", p)
     if n < p:
         raise ValueError(f"n={n} is less than p={p}; a frame has n ≥ p, so swap them to transpose.")
-    sizes = batch if isinstance(batch, Sequence) else [batch]
+    sizes: Any = batch if np.ndim(batch) else [batch]
     shape = (*(whole_number("Each size in batch", size, 0) for size in sizes), n, p)
     inputs = convert({"like": np.empty(0) if like is None else like})
     b, like = inputs.b, inputs.arrays[0]

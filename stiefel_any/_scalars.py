@@ -69,7 +69,9 @@ def read_parameters(name: str, values: Any, b: Backend) -> Array:
         )
     if own.is_complex(values):
         raise TypeError(f"{name} must be real, got dtype {values.dtype}.")
-    return values
+    return (
+        values if values.dtype in own.native_dtypes else own.cast(values, own.default_float(values))
+    )
 
 
 def on_host(values: Array) -> bool:

@@ -58,6 +58,11 @@ def test_random_points_and_tangents(lib, dtype):
     assert_close(lib.host(st.random_point(7, 3, batch=2, like=like, rng=1)), U, 0)
 
 
+def test_like_takes_an_array_not_a_dtype():
+    with pytest.raises(TypeError, match="like must be a dense array"):
+        st.random_point(4, 2, like=np.float32)
+
+
 def test_random_points_are_uniform():
     U = st.random_point(3, 3, batch=4000, rng=0)
     # Archimedes: a coordinate of a uniform point on the 2-sphere is uniform.

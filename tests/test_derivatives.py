@@ -175,6 +175,14 @@ def test_double_backward_through_log_raises(rng):
         gradient.sum().backward()
 
 
+def test_errors_still_raise_under_grad(auto):
+    U = auto.array(np.eye(3, 2))
+    with pytest.raises(st.DomainError, match="flipped"):
+        auto.func.grad(lambda V: st.inverse_retract(U, V).sum())(-U)
+    with pytest.raises(ValueError, match="not tangent"):
+        auto.func.grad(lambda xi: st.retract(U, xi).sum())(U)
+
+
 def test_host_numbers_refuse_a_derivative(auto):
     frames = auto.array(np.stack([np.eye(2)] * 2))
     with pytest.raises(TypeError, match="weights is read on the host"):

@@ -23,6 +23,12 @@ def test_metric_matches_its_n_by_n_form(lib, rng, double, beta):
     assert np.vdot(gradient, weight @ eta).real == pytest.approx(np.vdot(Z, eta).real, abs=1e-14)
 
 
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_norm_where_squares_leave_the_range(eager, rng, scale):
+    U, xi = sample(rng, 7, 3, dtype="float32", norm=scale)
+    assert eager.call(st.norm, U, xi) / scale == pytest.approx(1, rel=1e-6)
+
+
 @pytest.mark.parametrize("beta", [0.1, 0.75, 4.0])
 @pytest.mark.parametrize("norm", [0.3, 3, 40])
 def test_exp_matches_its_n_by_n_form(lib, rng, double, beta, norm):

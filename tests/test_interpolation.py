@@ -169,6 +169,12 @@ def test_bad_input(parameters, options, message):
         st.interpolate(parameters, [np.eye(2)] * 3, **options)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_extrapolating_until_it_overflows(eager, rng, kind):
+    with pytest.raises(ValueError, match="too long"):
+        Path(rng).fit(eager, X, kind, extrapolate=True)(1e300)
+
+
 def test_bad_queries():
     f = st.interpolate(np.float32([0.1, 0.9]), [np.eye(2)] * 2)
     assert_close(f([0.1, 0.9]), [np.eye(2)] * 2, 1e-15)

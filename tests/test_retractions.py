@@ -7,6 +7,7 @@ from scipy import linalg
 from truth import CLOSED_FORM, DISTINCT, POLAR_AND_QR, H, assert_close, defect, eps, frame, sample
 
 import stiefel_any as st
+from stiefel_any.backends import _numpy_rows
 
 every_method = pytest.mark.parametrize("method", DISTINCT)
 KINDS = ["generic", "A = 0", "K = 0", "rank one", "repeated"]
@@ -45,7 +46,7 @@ def test_wide_frames(eager, rng, method, norm):
 
 
 @every_method
-@pytest.mark.parametrize("shape", [(9001, 12), (2, 4500, 9), (70001, 3)], ids=str)
+@pytest.mark.parametrize("shape", [(30_001, 12), (2, 9000, 33), (8301, 100)], ids=str)
 def test_row_blocks_agree_with_a_small_copy(rng, dtype, method, shape):
     """An isometric embedding of a small problem must give the embedded answer."""
     p = shape[-1]
@@ -55,6 +56,25 @@ def test_row_blocks_agree_with_a_small_copy(rng, dtype, method, shape):
     V = st.retract(U, xi, method=method)
     assert_close(V, basis @ truth.retract(u, x, method), 10 * eps(dtype))
     assert_close(st.inverse_retract(U, V, method=method), xi, 20 * eps(dtype))
+
+
+@pytest.mark.parametrize("method", ["polar_light", "cayley", "qr"])
+def test_threads_change_no_bit_and_keep_the_error_state(rng, monkeypatch, method):
+    U, xi = sample(rng, 100_001, 10)
+
+    def run(threads):
+        monkeypatch.setattr(_numpy_rows, "_threads", lambda: threads)
+        with pytest.raises(ValueError, match="too long"):  # and no overflow warning from a thread
+            st.retract(U, 1e200 * xi, method=method)
+        return st.inverse_retract(U, st.retract(U, xi, method=method), method=method)
+
+    assert_close(run(1), xi, 1e-15)
+    assert_close(run(3), run(1), 0)
+
+
+def test_threads_obey_the_limits_set_for_blas(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert _numpy_rows._threads() == 1
 
 
 @every_method

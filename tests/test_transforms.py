@@ -90,6 +90,8 @@ def test_curves_and_interpolants_with_a_traced_query(rng, name):
         )
         assert_close(frames[:2], st.interpolate([0, 0.4, 1], points, kind=kind)(queries[:2]), 1e-13)
         assert np.isnan(frames[2]).all()  # out of range
+    f = transformed(name, st.interpolate([-0.5, 0.5, 1.5], lib.array(points)))
+    assert_close(f([0, 1]), st.interpolate([-0.5, 0.5, 1.5], points)([0, 1]), 1e-7)  # integers
     c = transformed(name, lambda t: st.curve(lib.array(U), lib.array(xi))(t))
     assert_close(c(queries), st.curve(U, xi)(queries), 1e-14)
 

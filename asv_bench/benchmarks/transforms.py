@@ -53,9 +53,9 @@ def training_step(name: str, shape: tuple[int, int]) -> Callable[[], Array]:
     layer = torch.nn.Linear(shape[1], shape[0], bias=False)
     if not name.startswith("torch"):
         st.integrations.torch.orthogonal(layer, method=name)
-    elif name == "torch householder" or shape[0] <= 5000:
-        # Without its n × n base, the Householder map fits at any n, and is at its fastest.
-        options = {"orthogonal_map": name[6:], "use_trivialization": name != "torch householder"}
+    elif shape[0] <= 2000:
+        # Without its n × n base each map is at its fastest; its backward pass is still n × n.
+        options = {"orthogonal_map": name[6:], "use_trivialization": False}
         torch.nn.utils.parametrizations.orthogonal(layer, **options)
     else:
         raise NotImplementedError("this map forms n × n matrices")
@@ -70,7 +70,7 @@ def training_step(name: str, shape: tuple[int, int]) -> Callable[[], Array]:
 
 
 class Layers:
-    params = [LAYERS, [(50_000, 16), (1024, 256), (256, 256)]]
+    params = [LAYERS, [(50_000, 16), (1000, 16), (1024, 256), (256, 256)]]
     param_names = ["map", "shape"]
 
     def setup(self, name: str, shape: tuple[int, int]) -> None:

@@ -14,9 +14,11 @@ def inner(b: Backend, U: Array, xi: Array, eta: Array, beta: float) -> Array:
 
 def norm(b: Backend, U: Array, xi: Array, beta: float) -> Array:
     """Shaped (..., 1, 1). Its gradient at zero is zero, so that its square's is right there."""
+    scale = b.largest(xi)  # keeps the squares in range
+    xi = xi / b.xp.where(scale > 0, scale, 1.0)
     square = inner(b, U, xi, xi, beta)
     zero = square <= 0
-    return b.xp.where(zero, 0.0, b.xp.sqrt(b.xp.where(zero, 1.0, square)))
+    return scale * b.xp.where(zero, 0.0, b.xp.sqrt(b.xp.where(zero, 1.0, square)))
 
 
 def gradient(b: Backend, U: Array, Z: Array, beta: float) -> Array:
