@@ -1,5 +1,6 @@
 """What Dask's workers run. It takes blocks, and computes on their own backend."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ._control import KERNELS
@@ -52,11 +53,14 @@ def reduce_block(*blocks: Array) -> tuple[Array, _Basis]:
         return R if ok is None else b.nan_unless(ok, R), basis
 
 
+def _expander(basis: _Basis, blocks: tuple[Array, ...]) -> Callable[[Array], Array]:
+    parts = [blocks[0], blocks[1] - blocks[0]] if basis.offset else list(blocks)
+    return Span(None, basis.factors).basis(get_backend(blocks[0]), parts)
+
+
 def expand_block(basis: _Basis, C: Array, *blocks: Array) -> Array:
-    b = get_backend(blocks[0])
-    with b.context(C):
-        parts = [blocks[0], blocks[1] - blocks[0]] if basis.offset else list(blocks)
-        return Span(None, basis.factors).expand(b, parts, C)
+    with get_backend(C).context(C):
+        return _expander(basis, blocks)(C)
 
 
 def with_witness(C: Array, R: Array) -> Array:
@@ -69,16 +73,16 @@ def with_witness(C: Array, R: Array) -> Array:
 def expand_and_check(basis: _Basis, C: Array, scale: Array, *blocks: Array) -> Array:
     b, p = get_backend(blocks[0]), blocks[0].shape[-1]
     with b.context(C):
-        result = expand_block(basis, C, *blocks)
+        expand = _expander(basis, blocks)
         z = b.probes(b.join([X[..., :1, :] for X in blocks], -1))
         Zz = sum(X @ z[i * p : (i + 1) * p, :1] for i, X in enumerate(blocks))
-        change = b.norm(result[..., -1:] - Zz) + b.xp.abs(b.norm(Zz) - basis.length)
+        change = b.norm(expand(C[..., -1:]) - Zz) + b.xp.abs(b.norm(Zz) - basis.length)
         if b.read(b.indicator(change > b.eps(C) ** 0.6 * scale)):
             raise RuntimeError(
                 "A block changed between the two passes over it. Seed whatever is random in its "
                 "graph, do not overwrite its store, or .persist() the array."
             )
-        return result[..., :-1]
+        return expand(C[..., :-1])
 
 
 def norm(R: Array) -> Array:

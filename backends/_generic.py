@@ -118,7 +118,7 @@ class Backend(Control):
         span = Span.of(self, Z)
         R = span.coordinates
         small = xp.stack([R[:, i * p : (i + 1) * p] for i in range(count)])
-        return small, lambda C: span.expand(self, Z, C)
+        return small, lambda C: span.basis(self, Z)(C)
 
     def may_diagonalize(self, X: Array) -> bool:
         """Whether eigh or SVD suits X. Their derivatives are NaN at repeated values."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from ._typing import Array
@@ -44,14 +45,15 @@ class Span(NamedTuple):
             factors += (factor,)
         return cls(xp.linalg.qr(b.join(parts, -1))[1], None)
 
-    def expand(self, b: Backend, parts: list[Array], C: Array) -> Array:
-        """Q @ C, for the same parts as before."""
+    def basis(self, b: Backend, parts: list[Array]) -> Callable[[Array], Array]:
+        """The map C ↦ Q @ C, for the same parts as before."""
         if self.factors is None:
-            return b.xp.linalg.qr(b.join(parts, -1))[0] @ C
-        if len(self.factors) == 1:
-            return _times(b, parts, self.factors[0] @ C)
+            Q = b.xp.linalg.qr(b.join(parts, -1))[0]
+            return lambda C: Q @ C
+        *first, last = self.factors
         # Z @ factor must round as it did before: the second factor corrects that very rounding.
-        return _times(b, parts, self.factors[0]) @ (self.factors[1] @ C)
+        parts = [_times(b, parts, first[0])] if first else parts
+        return lambda C: _times(b, parts, last @ C)
 
 
 def _times(b: Backend, parts: list[Array], C: Array) -> Array:

@@ -61,7 +61,10 @@ def _run(
     call: str, numbers: Sequence[float], first: Tensor, second: Tensor | None, third: Tensor | None
 ) -> Tensor:
     with torch.no_grad(), _ordinary_dispatch():
-        result = _decode(call, numbers)(*_given(first, second, third))
+        arrays = _given(first, second, third)
+        result = _decode(call, numbers)(*arrays)
+        if any(result is x for x in arrays):  # an operator must not return its argument
+            result = result.clone()
         return result.resolve_conj().contiguous()
 
 

@@ -146,7 +146,7 @@ def test_two_devices():
         st.retract(xp.eye(2), xp.zeros((2, 2), device=xp.Device("device1")))
 
 
-@pytest.mark.parametrize("n", [7, 5000])
+@pytest.mark.parametrize("n", [7, 50_000])
 @pytest.mark.parametrize("name", ALL)
 def test_memory_layouts(rng, tmp_path, name, n):
     given = triple(rng, n, 3)
@@ -192,6 +192,17 @@ def test_empty_batches(lib, name):
     assert result.shape == ((0,) if name in ("inner", "norm", "distance") else (0, 7, 3))
 
 
+READS = {
+    "qr": (1, 0),
+    "cholesky_qr": (1, 0),
+    "cayley": (2, 0),
+    "polar_light_cayley": (2, 1),
+    "polar": (2, 2),
+    "polar_light": (3, 2),
+    "quasi_geodesic": (4, 3),
+}
+
+
 def count_reads(lib, monkeypatch, call):
     if lib.name == "cupy":
         before = cupy_standin.reads[0]
@@ -227,7 +238,7 @@ def test_few_scalars_reach_the_host(rng, monkeypatch, library, method, shape):
             for check in (True, False)
         )
         assert without < with_checks <= without + 3
-        assert without <= 5
+        assert without <= READS[method][function is st.inverse_retract]
 
 
 def test_import_is_light_and_silent():

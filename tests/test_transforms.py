@@ -139,6 +139,19 @@ def test_compile_around_torch_func(rng, transform):
     assert_close(torch.compile(f, backend="aot_eager")(U, xi).numpy(), f(U, xi).numpy(), 1e-13)
 
 
+def test_compile_around_curves_and_interpolants(rng):
+    def f(U, V, t):
+        frames = st.align([U, -V])
+        return st.connect(U, V)(t) + st.interpolate([0, 1], frames, kind="cubic")([0.2, 0.6])
+
+    U, xi = truth.sample(rng, 7, 3)
+    arrays = U, truth.exp(U, xi), np.array([0.3, 0.9])
+    torch.compiler.reset()
+    assert_close(
+        Library("torch").call(torch.compile(f, backend="aot_eager"), *arrays), f(*arrays), 1e-13
+    )
+
+
 def test_barycenter_says_that_it_cannot_be_traced():
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda points: st.barycenter(points).point)(np.stack([np.eye(2)] * 2))

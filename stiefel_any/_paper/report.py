@@ -83,6 +83,10 @@ def draw(table: Table, out: Path) -> None:
                 style = f"C{i}" + ("-", "--", "-.", ":")[i % 4] + ("o" if len(points) < 10 else "")
                 (lines[name],) = axes.plot([r[x] for r in points], [r[y] for r in points], style)
         axes.set(xscale="log" if "x" in log else "linear", yscale="log" if "y" in log else "linear")
+        if "x" in log:  # the default labels collide over a single decade
+            ticks = sorted({r[x] for r in records if r.get(panel or "") == value})
+            axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+            axes.set_xticks([], minor=True)
         axes.set_title("" if panel is None else f"{panel}: {value}")
         axes.grid(alpha=0.3)
     figure.suptitle(table.title)
