@@ -66,9 +66,8 @@ class DaskBackend(Backend):
     def gaussian(self, seed: Any, shape: tuple[int, ...], like: Array) -> Array:
         same = like.ndim > 1 and like.shape[-2] == shape[-2]
         chunks = (*("auto",) * (len(shape) - 2), like.chunks[-2] if same else "auto", -1)
-        draw = da.random.default_rng(
-            int(np.random.default_rng(seed).integers(2**63))
-        ).standard_normal
+        seed = int(np.random.default_rng(seed).integers(2**63))
+        draw = da.random.default_rng(seed).standard_normal
         draws = draw(shape, chunks=chunks)
         if self.is_complex(like):
             draws = draws + 1j * draw(shape, chunks=chunks)

@@ -50,6 +50,8 @@ def get_backend(array: Array) -> Backend:
 
 def find_backend(value: object) -> Backend | None:
     """The backend for `value`, or None if it is no array."""
+    if isinstance(value, (list, tuple)):
+        return None
     classes = type(value).__mro__
     for cls in classes:
         if cls in _registered:

@@ -104,19 +104,22 @@ def with_derivative(field: Field, solution: Array, limit: int) -> Array:
 
     The value stays, and the derivative converges at just that rate.
     """
-    b = field.b
-    size = b.eps(solution) ** (1 / 6)
+    b, h = field.b, field.b.eps(solution) ** 0.5
     nudge = project_tangent(solution, b.gaussian(0, tuple(solution.shape), solution))
+
+    def advance(U: Array, step: float) -> Array:
+        return field.move(U, step * field(U))
+
     for step in (0.5, 0.05):
         U, offset, memory = solution, nudge, 1.0
+        image = b.detach(advance(solution, step))
         for _ in range(max(limit, 200)):
-            U = field.move(U, step * field(U))
-            # The power method on the step's linearisation, by a difference of small fixed size.
-            probe = field.move(solution, offset * (size**3 / max(field.size(offset), 1e-30)))
-            moved = b.detach(field.move(probe, step * b.detach(field(probe))))
-            offset = project_tangent(solution, moved - b.detach(U))
-            memory *= field.size(offset) / size**3
-            if memory < size**5:
+            U = advance(U, step)
+            # The power method on the step's linearisation, by differences of size h.
+            probe = field.move(solution, offset * (h / max(field.size(offset), h**2)))
+            offset = project_tangent(solution, b.detach(advance(probe, step)) - image)
+            memory *= field.size(offset) / h
+            if memory < h**1.5:
                 return U
             if memory > 10:
                 break

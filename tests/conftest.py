@@ -1,3 +1,4 @@
+import gc
 import os
 
 # One BLAS thread to a test process: the matrices are small, and the processes share the cores.
@@ -14,6 +15,9 @@ import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from libraries import NAMES, Library  # noqa: E402
+
+# JAX and PyTorch keep millions of objects alive, which makes each collection slow.
+gc.set_threshold(200_000, 100, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -44,10 +48,41 @@ def rng():
     return np.random.default_rng(0)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--every-combination", action="store_true", help="do not thin out the tests")
+
+
+def is_thinned_out(params, on_jax):
+    """Combinations that cost much time and that a neighbouring one nearly repeats.
+
+    JAX compiles anew for each dtype, shape and method. Every test still runs on every library.
+    """
+    if params.get("lib") in ("numpy", "torch") or params.get("eager") in ("numpy", "torch"):
+        return False
+    if params.get("dtype") in ("float32", "complex128") or params.get("beta") in (0.6, 1.5):
+        return True
+    if not on_jax:
+        return False
+    return (
+        params.get("method") in ("exp_canonical", "cholesky_qr", "short_quasi_geodesic_cayley")
+        or params.get("metric") == 0.75
+        or params.get("shape") == (4, 4)
+        or (params.get("double") == "complex128" and params.get("name") in ("square", "generic"))
+        or (params.get("method") == "exp" and params.get("name") == "jax.vmap")
+        or params.get("outer", 0) != params.get("inner", 0)
+    )
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Keep JAX's eager tests in one process, which then compiles each operation once."""
+def pytest_collection_modifyitems(config, items):
+    kept = []
     for item in items:
         params = getattr(getattr(item, "callspec", None), "params", {})
-        if "jax" in (params.get("lib"), params.get("eager"), params.get("library")):
+        on_jax = any(isinstance(v, str) and v.startswith("jax") for v in params.values())
+        if on_jax and params.keys() & {"lib", "eager", "library"}:
+            # One process for JAX's eager tests, which then compiles each operation once.
             item.add_marker(pytest.mark.xdist_group("jax"))
+        on_a_library = on_jax or params.keys() & {"lib", "eager"}
+        if config.option.every_combination or not (on_a_library and is_thinned_out(params, on_jax)):
+            kept.append(item)
+    items[:] = kept

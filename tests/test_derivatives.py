@@ -150,6 +150,15 @@ def test_align_and_barycenter(auto, rng):
     auto.check(lambda points: st.barycenter(st.align(points), tol=1e-14).point, points)
 
 
+def test_a_rough_barycenter_still_has_its_derivative(auto, rng):
+    U, xi = place(rng, "generic")
+    points = np.stack([U, truth.exp(U, xi), truth.exp(U, truth.tangent(rng, U))])
+    direction, h = truth.tangent(rng, points), 1e-5
+    ends = [st.barycenter(points + s * direction, tol=1e-14).point for s in (h, -h)]
+    change = auto.jvp(lambda points: st.barycenter(points, tol=1e-3).point, points, direction)
+    assert_close(change, (ends[0] - ends[1]) / (2 * h), 1e-8)
+
+
 def test_primitives_at_the_identity(auto, rng):
     b, D = st.backends.get_backend(auto.array(np.eye(3))), gaussian(rng, (3, 3))
     assert_close(auto.jvp(b.expm, np.zeros((3, 3)), D), D, 1e-15)

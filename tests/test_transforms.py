@@ -77,6 +77,18 @@ def test_the_other_functions(rng, name):
     assert_close(transformed(name, f)(U, Z), f(U, Z), 1e-4)
 
 
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_align(rng, name):
+    def f(U, V):
+        return st.align([U, V, U], mode="rotation")[1] + st.align([U, V], reference=V)[0]
+
+    U, V = frame(rng, 2, 2, 7, 3)
+    if "vmap" in name:
+        assert_close(transformed(name, f)(U, V), list(map(f, U, V)), 1e-13)
+    else:
+        assert_close(transformed(name, f)(U[0], V[0]), f(U[0], V[0]), 1e-13)
+
+
 @pytest.mark.parametrize("name", ["jax.jit", "jax.vmap", "torch.vmap"])
 def test_curves_and_interpolants_with_a_traced_query(rng, name):
     lib, (U, xi) = Library(TRANSFORMS[name][0]), truth.sample(rng, 7, 3)
