@@ -21,6 +21,7 @@ from ._control import Kernel
 from ._dask_graph import SMALL, map_rows
 from ._generic import Backend
 from ._registry import get_backend
+from ._span import split
 from ._typing import Array, DType
 
 # Blocks of coordinates that one task reduces at the next level.
@@ -90,7 +91,7 @@ class DaskBackend(Backend):
     def reduce(self, frames: Array) -> tuple[Array, Callable[[Array], Array]]:
         R, expand = _reduce(_common_chunks(list(frames)))
         R = R.compute()
-        small = get_backend(R).xp.stack(tasks.split(R, len(frames)))
+        small = get_backend(R).xp.stack(split(R, len(frames)))
         return small, lambda C: expand(da.from_array(tasks.with_witness(C, R), chunks=-1))
 
     def expm(self, A: Array, /) -> Array:

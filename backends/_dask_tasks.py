@@ -1,11 +1,11 @@
 """What Dask's workers run. It takes blocks, and computes on their own backend."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ._control import KERNELS
 from ._registry import get_backend
-from ._span import Span
+from ._span import Span, split, times
 from ._typing import Array, DType
 
 
@@ -21,11 +21,6 @@ def same(x: Array) -> Array:
     return x
 
 
-def split(R: Array, count: int) -> list[Array]:
-    p = R.shape[-1] // count
-    return [R[..., i * p : (i + 1) * p] for i in range(count)]
-
-
 class _Basis(NamedTuple):
     """What the second pass needs of the first."""
 
@@ -33,6 +28,11 @@ class _Basis(NamedTuple):
     offset: bool
     #: ‖Zz‖, for the z of `with_witness`.
     length: Array
+
+
+def _columns(blocks: Sequence[Array], offset: bool) -> list[Array]:
+    """What is reduced. Both passes must form it alike."""
+    return [blocks[0], blocks[1] - blocks[0]] if offset else list(blocks)
 
 
 def reduce_block(*blocks: Array) -> tuple[Array, _Basis]:
@@ -45,7 +45,7 @@ def reduce_block(*blocks: Array) -> tuple[Array, _Basis]:
             parts = [b.xp.where(b.xp.isfinite(X), X, 0.0) for X in blocks]
         # Two nearby frames are nearly dependent; one and their difference are not.
         offset = len(parts) == 2 and b.read(b.indicator(b.dot(*parts) <= size**2 / 5)) == 0
-        R, factors = Span.of(b, [parts[0], parts[1] - parts[0]] if offset else parts)
+        R, factors = Span.of(b, _columns(parts, offset))
         if offset:
             first, difference = split(R, 2)
             R = b.join([first, first + difference], -1)
@@ -54,7 +54,7 @@ def reduce_block(*blocks: Array) -> tuple[Array, _Basis]:
 
 
 def _expander(basis: _Basis, blocks: tuple[Array, ...]) -> Callable[[Array], Array]:
-    parts = [blocks[0], blocks[1] - blocks[0]] if basis.offset else list(blocks)
+    parts = _columns(blocks, basis.offset)
     return Span(None, basis.factors).basis(get_backend(blocks[0]), parts)
 
 
@@ -71,11 +71,11 @@ def with_witness(C: Array, R: Array) -> Array:
 
 
 def expand_and_check(basis: _Basis, C: Array, scale: Array, *blocks: Array) -> Array:
-    b, p = get_backend(blocks[0]), blocks[0].shape[-1]
+    b = get_backend(blocks[0])
     with b.context(C):
         expand = _expander(basis, blocks)
         z = b.probes(b.join([X[..., :1, :] for X in blocks], -1))
-        Zz = sum(X @ z[i * p : (i + 1) * p, :1] for i, X in enumerate(blocks))
+        Zz = times(b, list(blocks), z[:, :1])
         change = b.norm(expand(C[..., -1:]) - Zz) + b.xp.abs(b.norm(Zz) - basis.length)
         if b.read(b.indicator(change > b.eps(C) ** 0.6 * scale)):
             raise RuntimeError(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from . import _equations, _exponential, _factorisations, _logarithm, _polar, _tall
 from ._control import Control
-from ._span import Span
+from ._span import Span, split
 from ._typing import Array
 
 
@@ -113,12 +113,10 @@ class Backend(Control):
 
     def reduce(self, frames: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The coordinates of N frames in their joint span, and the map back from coordinates."""
-        xp, (count, _, p) = self.xp, frames.shape
+        count = frames.shape[0]
         Z = [self.join([frames[i, ...] for i in range(count)], -1)]
         span = Span.of(self, Z)
-        R = span.coordinates
-        small = xp.stack([R[:, i * p : (i + 1) * p] for i in range(count)])
-        return small, lambda C: span.basis(self, Z)(C)
+        return self.xp.stack(split(span.coordinates, count)), lambda C: span.basis(self, Z)(C)
 
     def may_diagonalize(self, X: Array) -> bool:
         """Whether eigh or SVD suits X. Their derivatives are NaN at repeated values."""

@@ -31,7 +31,7 @@ class Span(NamedTuple):
         R = turn = None
         factors: tuple[Array, ...] = ()
         for _ in range(2 if n >= 2 * p * len(parts) else 0):
-            H = _gram(b, [_times(b, parts, factors[0])] if factors else parts)
+            H = _gram(b, [times(b, parts, factors[0])] if factors else parts)
             lengths = xp.sqrt(b.real(b.diagonal(H)))
             lengths = xp.where(lengths > 0, lengths, 1.0)
             w, W = b.eigh(H / lengths / b.adjoint(lengths))
@@ -52,11 +52,17 @@ class Span(NamedTuple):
             return lambda C: Q @ C
         *first, last = self.factors
         # Z @ factor must round as it did before: the second factor corrects that very rounding.
-        parts = [_times(b, parts, first[0])] if first else parts
-        return lambda C: _times(b, parts, last @ C)
+        parts = [times(b, parts, first[0])] if first else parts
+        return lambda C: times(b, parts, last @ C)
 
 
-def _times(b: Backend, parts: list[Array], C: Array) -> Array:
+def split(R: Array, count: int) -> list[Array]:
+    """The columns of R as that many parts of equal width."""
+    p = R.shape[-1] // count
+    return [R[..., i * p : (i + 1) * p] for i in range(count)]
+
+
+def times(b: Backend, parts: list[Array], C: Array) -> Array:
     """Z @ C."""
     p = parts[0].shape[-1]
     return b.combine(*((X, C[..., i * p : (i + 1) * p, :]) for i, X in enumerate(parts)))

@@ -104,10 +104,12 @@ class _SpanCurve(Curve):
         columns, p = self._columns, self._columns.shape[-1] // 2
         t = as_factor(b, times, columns, columns.ndim)
         near = on_host(times) and (abs(times) <= self._reach).all()
-        if self._at is not None and near:
-            return columns @ b.join(list(self._at(b, t)), -2)
-        if self._at is not None and self._method is None:  # there is no retraction to fall back on
-            frames = b.polish(columns @ b.join(list(self._at(b, t)), -2))
+        sole = self._method is None  # there is no retraction to fall back on
+        if self._at is not None and (sole or near):
+            frames = columns @ b.join(list(self._at(b, t)), -2)
+            if not sole:
+                return frames
+            frames = b.polish(frames)
         else:
             xi = t * columns[..., p:]
             frames = retract(columns[..., :p], xi, method=self._method, check=False)
@@ -187,4 +189,4 @@ def _between(inputs: Inputs, key: Key | Retraction, check: bool) -> Curve:
         )
         if check:
             check_chart(b, U, V, at(b, b.constant(0.5, U, b.real_dtype(U)))[1], repr(key))
-        return _SpanCurve(inputs._replace(arrays=(U, V)), at, reach=-1.0, check=check)
+        return _SpanCurve(inputs._replace(arrays=(U, V)), at, check=check)
