@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from ._polynomial import Polynomial
 from ._primitive import primitive
-from ._series import COS_ROOT, EXP, SINC_ROOT, hermitian_powers
+from ._series import COS_ROOT, EXP, EXP_SKEW, SINC_ROOT, Series, hermitian_powers
 from ._typing import Array
 
 if TYPE_CHECKING:
     from ._generic import Backend
 
-# Beyond this radius, cancellation in the Taylor series costs more digits than squaring does.
+# Beyond this radius, cancellation in the series costs more digits than squaring does.
 _RADIUS = 2.0
-# From this size, flops outweigh the cost of a call, and structure is worth extra calls.
-_LARGE = 48
+# From this many entries, flops outweigh the cost of a call, and structure is worth extra calls.
+_LARGE = 48**2
 
 
 @primitive
@@ -25,63 +28,105 @@ def expm(b: Backend, A: Array, /) -> Array:
     A3 = A2 @ A
     # Al-Mohy and Higham (2009): this bounds ‖Aᵏ‖^(1/k) for all k ≥ 2, normal or not.
     radius = xp.maximum(xp.sqrt(b.norm(A2)), b.norm(A3) ** (1 / 3))
-    return _scale_and_square(b, [A, A2, A3], radius)
+    return _scale_and_square(b, EXP, [A, A2, A3], radius)
 
 
-def _scale_and_square(b: Backend, powers: list[Array], radius: Array) -> Array:
+def expm_skew(b: Backend, A: Array) -> Array:
+    """`expm` of skew matrices, in fewer products. A backend's own `expm` comes first."""
+    if getattr(b.expm, "__func__", None) is not expm:
+        return b.expm(A)
+    return b.on_stack(_expm_skew, A)
+
+
+def _expm_skew(b: Backend, A: Array) -> Array:
+    A2 = b.hermitian_product(A, A)
+    return _scale_and_square(b, EXP_SKEW, [A, A2], b.xp.sqrt(b.norm(A2)))
+
+
+def _scale_and_square(b: Backend, series: Series, powers: list[Array], radius: Array) -> Array:
     xp = b.xp
 
     def square(state: tuple[Array, Array]) -> tuple[Array, Array]:
         E, count = state
-        return xp.where(count > 0, E @ E, E), count - 1
+        return xp.where(count > 0, b.product(E, E), E), count - 1
 
     def scaled() -> Array:
         # Each entry of a stack has its own count: needless squarings would cost it digits.
         count = xp.ceil(xp.log2(b.at_least(radius / _RADIUS, 1.0)))
-        E = EXP(b, [powers[0] * 2.0**-count], _RADIUS)
+        scale = 2.0**-count
+        E = series(b, [X * scale ** (k + 1) for k, X in enumerate(powers[:2])], _RADIUS)
         limit = round(-math.log2(b.eps(E)))
         E, count = b.iterate(square, (E, count), lambda state: state[1], limit)
         return b.nan_unless(count <= 0, E)
 
-    return b.branch(radius, _RADIUS, lambda bound: EXP(b, powers, bound), scaled)
+    return b.branch(radius, _RADIUS, lambda bound: series(b, powers, bound), scaled)
 
 
 def expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     """The two blocks of expm([[A, -G], [I, 0]]) [I; 0], for skew A and semidefinite G."""
+    return b.on_stack(_expm_companion, A, G)
+
+
+def _expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     xp, p, I = b.xp, A.shape[-1], b.eye(A)
     # The matrix is similar to the skew [[A, -√G], [√G, 0]], whose spectrum this bounds.
-    powers, size = hermitian_powers(b, b.gram(A, A) + G)
-    if p >= _LARGE:  # one more squaring tightens it by more terms than it costs
-        size = xp.where(size < 1e3, xp.sqrt(hermitian_powers(b, b.detach(powers[1]))[1]), size)
+    (P2, _), size = hermitian_powers(b, b.hermitian_product(A, A) - G)
     radius = xp.sqrt(4 / 3 * size)
 
     def whole() -> tuple[Array, Array]:
-        E = _scale_and_square(b, [b.block([[A, -G], [I, 0 * I]])], radius)
+        E = _scale_and_square(b, EXP_SKEW, [b.block([[A, -G], [I, 0 * I]])], radius)
         return E[..., :p, :p], E[..., p:, :p]
 
-    def first_columns(bound: float) -> tuple[Array, Array]:
-        # Horner's rule on the first block column alone: two products a term, not eight.
-        c, degree, minus_G = EXP.c, max(EXP.degree(b, bound, A, G), 3), -G
-        E2 = b.affine(A, c[degree], c[degree - 1])
-        E1 = b.affine(A @ E2 + c[degree] * minus_G, 1, c[degree - 2])
-        for k in reversed(range(degree - 2)):
-            E1, E2 = b.affine(b.combine((A, E1), (minus_G, E2)), 1, c[k]), E1
-        return E1, E2
+    def near(bound: float) -> tuple[Array, Array]:
+        return _first_columns(b, EXP_SKEW.cut(b, bound, A, G), A, -G, P2)
 
-    return b.branch(radius, _RADIUS, first_columns, whole) if p >= _LARGE else whole()
+    return b.branch(radius, _RADIUS, near, whole) if math.prod(P2.shape) >= _LARGE else whole()
+
+
+def _first_columns(
+    b: Backend, f: Polynomial, A: Array, N0: Array, P2: Array
+) -> tuple[Array, Array]:
+    """f(Z) [I; 0] for Z = [[A, N₀], [I, 0]], by Paterson–Stockmeyer on the blocks alone.
+
+    Zᵏ = [[Pₖ, Nₖ₋₁], [Pₖ₋₁, Nₖ₋₂]], where Nₖ = Pₖ N₀ and Pₖ₊₁ = Pₖ A + Nₖ₋₁.
+    """
+    # A power costs two products, and a step of Horner's rule four.
+    s = min(range(2, f.degree + 2), key=lambda s: s + 2 * math.ceil(f.degree / s))
+    blocks = f.blocks(s)
+    P, N = [b.affine(P2, 0, 1), b.xp.broadcast_to(A, P2.shape), P2], [N0]
+    for k in range(2, s):
+        N.append(b.product(P[k - 1], N0))
+        P.append(b.combine((P[k], A), (N[k - 1], None)))
+    if len(blocks) > 1:
+        N.append(b.product(P[s - 1], N0))
+    weights = np.zeros((len(blocks), 2, s + 1))
+    weights[:, 0, 1:] = weights[:, 1, :-1] = blocks
+    weights[0, 0, 0] = 1
+    *sums, E1, E2 = b.weighted_sums(weights.reshape(-1, s + 1), P)
+    while sums:
+        *sums, upper, lower = sums
+        E1, E2 = (
+            b.combine((P[s], E1), (N[s - 1], E2), (upper, None)),
+            b.combine((P[s - 1], E1), (N[s - 2], E2), (lower, None)),
+        )
+    return E1, E2
 
 
 def cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:
     """cos √G and sinc √G, for semidefinite G."""
+    return b.on_stack(_cos_sinc, G)
+
+
+def _cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:
     powers, radius = hermitian_powers(b, G)
     return b.branch(
         radius,
         _RADIUS**2,
         lambda bound: (COS_ROOT(b, powers, bound), SINC_ROOT(b, powers, bound)),
-        lambda: expm_companion(b, b.xp.zeros_like(G), G),
+        lambda: _expm_companion(b, b.xp.zeros_like(G), G),
     )
 
 
 def cayley(b: Backend, A: Array) -> Array:
     """Cay(A/2) = (I - A/2)⁻¹(I + A/2), which matches expm A to second order."""
-    return b.affine(b.inv(b.affine(A, -0.5, 1)), 2, -1)
+    return b.affine(b.inv(b.affine(A, -0.25, 0.5)), 1, -1)

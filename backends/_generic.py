@@ -1,12 +1,16 @@
 """The backend for any library that follows the array API standard."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
-from . import _equations, _exponential, _factorisations, _logarithm, _polar, _tall
+from . import _equations, _exponential, _factorisations, _logarithm, _passes, _polar, _screen, _tall
 from ._control import Control
+from ._polynomial import Polynomial
 from ._span import Span, split
-from ._typing import Array
+from ._typing import Array, Sums, Term
+
+T = TypeVar("T")
 
 
 class Backend(Control):
@@ -25,6 +29,7 @@ class Backend(Control):
     """
 
     expm = _exponential.expm
+    expm_skew = _exponential.expm_skew
     expm_companion = _exponential.expm_companion
     cos_sinc = _exponential.cos_sinc
     cayley = _exponential.cayley
@@ -45,16 +50,26 @@ class Backend(Control):
 
     polar_factor = _tall.polar_factor
     qr_factor = _tall.qr_factor
-    defects = _tall.defects
-    rounding_level = _tall.rounding_level
-    polish = _tall.polish
     principal_axes = _tall.principal_axes
+
+    probe = _screen.probe
+    probe_gram = _screen.probe_gram
+    estimate = _screen.estimate
+    defects = _screen.defects
+    rounding_level = _screen.rounding_level
+    polish = _screen.polish
+
+    step_grams = _passes.step_grams
+    step_sum = _passes.step_sum
+    overlap = _passes.overlap
+    combine_gram = _passes.combine_gram
+    combine_probe = _passes.combine_probe
 
     def gram(self, X: Array, Y: Array) -> Array:
         """XᴴY, for `X` of shape (..., n, p) and `Y` of shape (..., n, q)."""
         return self.adjoint(X) @ Y
 
-    def combine(self, *terms: tuple[Array, Array | None]) -> Array:
+    def combine(self, *terms: Term) -> Array:
         """The sum of X @ C over the pairs ``(X, C)``, as a new array. C = None adds X itself."""
         parts = [X if C is None else X @ C for X, C in terms]
         if len(terms) == 1 and terms[0][1] is None:
@@ -69,27 +84,37 @@ class Backend(Control):
         """Y @ C for a square C, where Y is not needed again and may be overwritten."""
         return Y @ C
 
-    def probe_grams(self, U: Array, xi: Array | None, z: Array) -> tuple[Array, ...]:
-        """UᴴUz; and given ξ, also (Uᴴξ + ξᴴU)z and ‖ξz‖². All at O(np), for very few columns z."""
-        Uz = U @ z
-        if xi is None:
-            return (self.thin_gram(U, Uz),)
-        xi_z = xi @ z
-        tangent = self.thin_gram(U, xi_z) + self.thin_gram(xi, Uz)
-        return self.thin_gram(U, Uz), tangent, self.dot(xi_z, xi_z)
+    def row_sums(self, sums: Sums, *frames: Array) -> list[Array]:
+        """``sums(*frames)``. The results add up over rows, so a backend may go block by block."""
+        return sums(*frames)
+
+    def combine_with_sums(
+        self, terms: Sequence[Term], sums: Sums, *frames: Array
+    ) -> tuple[Array, list[Array]]:
+        """Y = ``combine(*terms)`` and ``row_sums(sums, Y, *frames)``."""
+        Y = self.combine(*terms)
+        return Y, sums(Y, *frames)
 
     def thin_gram(self, X: Array, y: Array) -> Array:
         """Xᴴy for very few columns y, with no conjugated copy of X."""
         return self.adjoint(self.adjoint(y) @ X)
 
-    def polynomial(self, blocks: Array, powers: list[Array], hermitian: bool) -> Array:
-        """I + Σᵢⱼ blocks[i, j] X^(si + j + 1) for s columns, by Paterson–Stockmeyer."""
-        powers = list(powers)
+    def on_stack(self, function: Callable[..., T], *matrices: Array) -> T:
+        """``function(backend, *matrices)``, for small matrices, in the layout that suits them."""
+        return function(self, *matrices)
+
+    def product(self, X: Array, Y: Array) -> Array:
+        """X @ Y, for use under `on_stack`."""
+        return X @ Y
+
+    def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
+        """f(X) from X, X², …, by Paterson–Stockmeyer, which makes the fewest calls."""
+        blocks = f.blocks(f.width(len(powers)))
         while len(powers) < blocks.shape[1]:
-            powers.append(powers[-1] @ powers[0])
+            powers = [*powers, self.product(powers[-1], powers[0])]
         *sums, total = self.weighted_sums(blocks, powers)
         for block in reversed(sums):
-            total = block + powers[-1] @ total
+            total = block + self.product(powers[-1], total)
         return total + self.eye(total)
 
     def hermitian_product(self, X: Array, Y: Array) -> Array:

@@ -1,9 +1,12 @@
 """For libraries that can write into an array: skip the flops that structure makes needless."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from ._generic import Backend
+from ._polynomial import Polynomial
 from ._typing import Array
 
 #: Recursions hand blocks of this size to LAPACK. Below it, calls cost more than flops.
@@ -40,6 +43,34 @@ class InPlaceBackend(Backend):
             self.matmul(X[i:j], Y[:, i:], out=out[i:j, i:])
             out[j:, i:j] = self.adjoint(out[i:j, j:])
         return out
+
+    def weigh(self, weights: Array, stack: Array, out: Array) -> Array:
+        """Write Σⱼ weights[j] stack[j] to `out`. The weights are on the host."""
+        raise NotImplementedError
+
+    def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
+        X = powers[0]
+        if math.prod(X.shape) <= LEAF**2 or self.tracked(X):
+            return super().polynomial(f, powers)
+        multiply: Any = self.hermitian_product if f.hermitian else self.matmul
+        plan = f.plan(len(powers))
+        # The powers, the last product, and room for the first factor of the next.
+        work, total = self._empty(X, plan.width + 2, *X.shape), self._empty(X, *X.shape)
+        for k in range(plan.width):
+            if k < len(powers):
+                work[k] = powers[k]
+            else:
+                multiply(work[k - 1], work[0], out=work[k])
+
+        def weighted(row: Array, out: Array) -> Array:
+            used = row[1 : None if row[-1] else -1]  # no product is there at first
+            self.weigh(used, work[: len(used)], out)
+            return self.add_identity(out, float(row[0])) if row[0] else out
+
+        for left, right in plan.products:
+            first = work[-3] if left is None else weighted(left, work[-1])
+            multiply(first, weighted(right, total), out=work[-2])
+        return weighted(plan.result, total)
 
     def upper_product(self, X: Array, Y: Array) -> Array:
         if not self._large(X, Y):

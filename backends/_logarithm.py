@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from ._primitive import primitive
-from ._series import ANGLE_OVER_SINE, ANGLE_OVER_SINE_GENERAL, EXP, NEAR, hermitian_powers
+from ._series import ANGLE_OVER_SINE, ANGLE_OVER_SINE_GENERAL, EXP_SKEW, NEAR, hermitian_powers
 from ._typing import Array
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def _by_half_angles(b: Backend, Q: Array) -> Array:
 
     def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         L, _, count = state
-        half = EXP(b, [-L / 2], math.pi / 2)
+        half = EXP_SKEW(b, [-L / 2], math.pi / 2)
         rest = half @ half @ Q
         return L + b.skew(rest), b.norm(rest - I), count - 1
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from . import _numpy_small as small
 from ._arrays import probe_values
 from ._generic import Backend
 from ._heap import retain_freed_memory
-from ._in_place import LEAF, InPlaceBackend, strips
-from ._numpy_rows import NARROW, View, is_tall, over_rows
-from ._typing import Array, DType
+from ._in_place import InPlaceBackend, strips
+from ._numpy_rows import NARROW, View, is_tall, over_rows, sum_over_rows
+from ._typing import Array, DType, Sums, Term
 
 
 class NumPyBackend(InPlaceBackend):
@@ -89,31 +90,32 @@ class NumPyBackend(InPlaceBackend):
             return _each(self.gram, X, Y)
         if X.shape[1] > NARROW and not self.is_complex(X):
             return X.T @ Y
-        return np.sum(over_rows(X, lambda v: v.product(v(X).conj().mT, v(Y)).sum(axis=0)), axis=0)
+        return sum_over_rows(X, lambda v: [v.product(v(X).conj().mT, v(Y))])[0]
 
-    def probe_grams(self, U: Array, xi: Array | None, z: Array) -> tuple[Array, ...]:
-        if not is_tall(U) or U.ndim > 2 or (xi is not None and xi.ndim > 2):
-            return super().probe_grams(U, xi, z)
+    def row_sums(self, sums: Sums, *frames: Array) -> list[Array]:
+        if not _in_blocks(*frames):
+            return sums(*frames)
+        return sum_over_rows(frames[0], lambda v: sums(*map(v, frames)))
+
+    def combine_with_sums(
+        self, terms: Sequence[Term], sums: Sums, *frames: Array
+    ) -> tuple[Array, list[Array]]:
+        if not _in_blocks(*(M for term in terms for M in term if M is not None), *frames):
+            return super().combine_with_sums(terms, sums, *frames)
+        out = _room_for(terms)
 
         def task(v: View) -> list[Array]:
-            # One trip through memory; and short sums, whose rounding stays below the defects.
-            parts = Backend.probe_grams(self, v(U), None if xi is None else v(xi), z)
-            return [part.sum(axis=0) for part in parts]
+            _accumulate(out, terms, v)
+            return sums(v(out), *map(v, frames))
 
-        return tuple(np.sum(parts, axis=0) for parts in zip(*over_rows(U, task), strict=True))
+        return out, sum_over_rows(out, task)
 
-    def defects(self, U: Array, xi: Array | None = None) -> Array:
-        if U.size > 1024 or U.ndim > 2 or (xi is not None and xi.ndim > 2):
-            return super().defects(U, xi)
-        # For one small frame, calls are the cost. Frobenius norms bound the entries in fewer.
-        Uh = U.conj().T
-        E = Uh @ U - self.eye(U)
-        square = np.vdot(E, E).real
-        if xi is not None:
-            A = Uh @ xi
-            A += A.conj().T
-            square += np.vdot(A, A).real / max(1.0, np.vdot(xi, xi).real)
-        return np.sqrt(square)
+    def probe(self, U: Array, xi: Array | None = None) -> tuple[Array, ...]:
+        if not is_tall(U) or U.ndim > 2 or (xi is not None and xi.ndim > 2):
+            return super().probe(U, xi)
+        # Blocks even if wide: the rounding in short sums stays below the defects.
+        task = lambda v: Backend.probe(self, v(U), None if xi is None else v(xi))  # noqa: E731
+        return tuple(sum_over_rows(U, task))
 
     def block(self, rows: list[list[Array]]) -> Array:
         (A, B), (C, D) = rows
@@ -123,15 +125,12 @@ class NumPyBackend(InPlaceBackend):
         out[:h, :w], out[:h, w:], out[h:, :w], out[h:, w:] = A, B, C, D
         return out
 
-    def combine(self, *terms: tuple[Array, Array | None]) -> Array:
+    def combine(self, *terms: Term) -> Array:
         if not is_tall(terms[0][0]):
             return _sum_of_products(terms) if terms[1:] else super().combine(*terms)
-        arrays = [M for term in terms for M in term if M is not None]
-        (X, C), batch = terms[0], np.broadcast_shapes(*(M.shape[:-2] for M in arrays))
-        width = (X if C is None else C).shape[-1]
-        out = np.empty((*batch, X.shape[-2], width), np.result_type(*arrays))
-        for i in np.ndindex(batch):
-            entry = [[M if M is None else _entry(M, batch, i) for M in term] for term in terms]
+        out = _room_for(terms)
+        for i in np.ndindex(batch := out.shape[:-2]):
+            entry = [(_entry(X, batch, i), _entry(C, batch, i)) for X, C in terms]
             over_rows(entry[0][0], functools.partial(_accumulate, out[i], entry))
         return out
 
@@ -151,25 +150,9 @@ class NumPyBackend(InPlaceBackend):
             over_rows(Y[i], lambda v: np.copyto(v(Y[i]), v.product(v(Y[i]), C[i])))  # noqa: B023
         return Y
 
-    def polynomial(self, blocks: Array, powers: list[Array], hermitian: bool) -> Array:
-        X, (rows, width) = powers[0], blocks.shape
-        if (size := X.size) <= LEAF**2:
-            return super().polynomial(blocks, powers, hermitian)
-        # One workspace. Its last row holds Horner's product, which the next sum then includes.
-        multiply: Any = self.hermitian_product if hermitian else np.matmul
-        work, total = self._empty(X, width + 1, *X.shape), self._empty(X, *X.shape)
-        for k in range(width):
-            if k < len(powers):
-                work[k] = powers[k]
-            else:
-                multiply(work[k - 1], work[0], out=work[k])
-        weights = self.constant(np.hstack([blocks, np.ones((rows, 1))]), X)
-        flat, out = work.reshape(width + 1, size), total.reshape(size)
-        np.matmul(weights[-1, :-1], flat[:-1], out=out)
-        for i in reversed(range(rows - 1)):
-            multiply(work[-2], total, out=work[-1])
-            np.matmul(weights[i], flat, out=out)
-        return self.add_identity(total, 1.0)
+    def weigh(self, weights: Array, stack: Array, out: Array) -> Array:
+        flat = stack.reshape(len(stack), out.size)
+        return np.matmul(weights.astype(out.dtype), flat, out=out.reshape(out.size))
 
     def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
         stack = np.array(matrices)
@@ -228,8 +211,20 @@ def _eye(p: int, dtype: DType) -> Array:
     return I
 
 
+def _in_blocks(X: Array, *others: Array) -> bool:
+    """Whether a pass is bound by memory, so that its jobs should share each block of rows."""
+    return is_tall(X) and X.shape[-1] <= NARROW and all(M.ndim == 2 for M in (X, *others))
+
+
+def _room_for(terms: Sequence[Term]) -> Array:
+    arrays = [M for term in terms for M in term if M is not None]
+    (X, C), batch = terms[0], np.broadcast_shapes(*(M.shape[:-2] for M in arrays))
+    width = (X if C is None else C).shape[-1]
+    return np.empty((*batch, X.shape[-2], width), np.result_type(*arrays))
+
+
 def _entry(X: Array, batch: tuple[int, ...], index: tuple[int, ...]) -> Array:
-    return X if X.ndim == 2 else np.broadcast_to(X, (*batch, *X.shape[-2:]))[index]
+    return X if X is None or X.ndim == 2 else np.broadcast_to(X, (*batch, *X.shape[-2:]))[index]
 
 
 def _each(function: Any, X: Array, Y: Array) -> Array:
@@ -239,7 +234,7 @@ def _each(function: Any, X: Array, Y: Array) -> Array:
     return np.reshape(results, (*batch, *results[0].shape))
 
 
-def _sum_of_products(terms: tuple[tuple[Array, Array | None], ...]) -> Array:
+def _sum_of_products(terms: Sequence[Term]) -> Array:
     total, *parts = (X if C is None else X @ C for X, C in terms)
     ours = terms[0][1] is not None
     for part in parts:
@@ -248,7 +243,7 @@ def _sum_of_products(terms: tuple[tuple[Array, Array | None], ...]) -> Array:
     return total
 
 
-def _accumulate(out: Array, terms: list[list[Array]], v: View) -> None:
+def _accumulate(out: Array, terms: Sequence[Term], v: View) -> None:
     piece, (X, C), rest = v(out), terms[0], terms[1:]
     total = v(X) if C is None else np.matmul(v(X), C, out=piece)
     for Y, D in rest:

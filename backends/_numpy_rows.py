@@ -9,7 +9,7 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -79,6 +79,12 @@ def over_rows(X: Array, task: Callable[[View], T]) -> list[T]:
     with ThreadPoolExecutor(count - 1) as pool:
         others = [pool.submit(contextvars.copy_context().run, work, share) for share in shares[1:]]
         return work(shares[0]) + [result for other in others for result in other.result()]
+
+
+def sum_over_rows(X: Array, task: Callable[[View], Sequence[Array]]) -> list[Array]:
+    """The sums of the stacks that `task` returns, over their blocks and over all pieces."""
+    pieces = over_rows(X, lambda v: [stack.sum(axis=0) for stack in task(v)])
+    return [np.sum(parts, axis=0) for parts in zip(*pieces, strict=True)]
 
 
 def _threads() -> int:

@@ -12,16 +12,15 @@ if TYPE_CHECKING:
 
 #: A Gram matrix of this norm still leaves its small eigenvalues, near 1, accurate to some 30 ε.
 GRAM_LIMIT = 32.0
-# Up to this width, the exact Gram matrix costs no more than probing it.
-_NARROW = 8
 
 
-def polar_factor(b: Backend, Y: Array, *, expanding: bool = False) -> Array:
+def polar_factor(b: Backend, Y: Array, H: Array = None, *, expanding: bool = False) -> Array:
     """Y (YᴴY)^(-1/2), or NaN if Y is rank deficient. May overwrite Y.
 
-    `expanding` promises that no singular value is below 1, as after a tangent step.
+    `H` is YᴴY, if that is at hand. `expanding` promises that no singular value is below 1, as
+    after a tangent step.
     """
-    H = b.gram(Y, Y)
+    H = b.gram(Y, Y) if H is None else H
 
     def through_basis() -> Array:
         Q = _repeated_cholesky(b, Y, H)
@@ -35,9 +34,9 @@ def polar_factor(b: Backend, Y: Array, *, expanding: bool = False) -> Array:
     return b.branch(b.norm(b.affine(H, 1, -1)), limit, direct, through_basis)
 
 
-def qr_factor(b: Backend, Y: Array, *, expanding: bool = False) -> Array:
+def qr_factor(b: Backend, Y: Array, H: Array = None, *, expanding: bool = False) -> Array:
     """Y R⁻¹ with RᴴR = YᴴY and a positive diagonal. Arguments as for `polar_factor`."""
-    H = b.gram(Y, Y)
+    H = b.gram(Y, Y) if H is None else H
     return b.branch(
         b.norm(b.affine(H, 1, -1)),
         GRAM_LIMIT if expanding else 0.5,
@@ -64,42 +63,6 @@ def _repeated_cholesky(b: Backend, Y: Array, H: Array) -> Array:
     Y, H = b.iterate(step, step((Y, H)), remaining, 7)
     ok = b.norm(H - I) <= 0.5
     return b.consume(Y, b.nan_unless(ok, b.inv_cholesky(xp.where(ok, H, I))))
-
-
-def defects(b: Backend, U: Array, xi: Array | None = None) -> Array:
-    """An O(np) estimate of the largest entry of UᴴU - I and of 2 sym(Uᴴξ) / max(1, ‖ξ‖).
-
-    The result's maximum is the estimate; its shape means nothing.
-    """
-    xp, U = b.xp, b.detach(U)
-    xi = None if xi is None else b.detach(xi)
-    if U.shape[-1] <= _NARROW:
-        point = xp.abs(b.gram(U, U) - b.eye(U))
-        if xi is None:
-            return point
-        A, length = b.gram(U, xi), b.norm(xi)
-        tangent = A + b.adjoint(A)
-    else:
-        z = b.probes(U)
-        grams = b.probe_grams(U, xi, z)
-        point = xp.abs(grams[0] - z)
-        if xi is None:
-            return point
-        tangent, length = grams[1], xp.sqrt(grams[2])
-    return xp.maximum(point, xp.abs(tangent) / b.at_least(length, 1.0))
-
-
-def rounding_level(b: Backend, U: Array) -> float:
-    """What `defects` gives for a frame that is orthonormal to working accuracy."""
-    return b.eps(U) * (32 + 4 * math.sqrt(U.shape[-1]))
-
-
-def polish(b: Backend, U: Array) -> Array:
-    """The nearest frame to U, at O(np) if U is one already. Leaves U untouched."""
-    if b.tracked(U):  # the value may need nothing, but a perturbation would
-        return b.polar_factor(U)
-    level = rounding_level(b, U)
-    return b.branch(b.defects(U), level, lambda _: U, lambda: b.polar_factor(b.copy(U)))
 
 
 def principal_axes(b: Backend, K: Array) -> Array:

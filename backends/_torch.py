@@ -4,18 +4,21 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import array_api_compat.torch
 import torch
 from torch.autograd.forward_ad import unpack_dual
 
+from . import _torch_tiny as tiny
 from ._control import Kernel
+from ._generic import Backend
 from ._heap import retain_freed_memory
-from ._in_place import LEAF, InPlaceBackend
+from ._in_place import InPlaceBackend
+from ._polynomial import Polynomial
 from ._torch_compile import operator_serves, run_as_operator
 from ._torch_transforms import Largest, SolveAtZero, transformed, under_vmap
-from ._typing import Array, DType
+from ._typing import Array, DType, Term
 
 T = TypeVar("T")
 
@@ -113,19 +116,29 @@ class TorchBackend(InPlaceBackend):
     def at_least(self, x: Array, floor: float) -> Array:
         return x.clamp(min=floor)
 
-    def combine(self, *terms: tuple[Array, Array | None]) -> Array:
-        (X, C), (Y, D) = terms[0], terms[-1]
-        if len(terms) != 2 or C is None:
+    def combine(self, *terms: Term) -> Array:
+        arrays = [M for term in terms for M in term if M is not None]
+        products = [(X, C) for X, C in terms if C is not None]
+        addends, batch = [X for X, C in terms if C is None], arrays[0].shape[:-2]
+        alike = len(batch) < 2 and all(M.shape[:-2] == batch for M in arrays)
+        if not (alike and products and terms[1:]):
             return super().combine(*terms)
-        arrays = (X, C, Y) if D is None else (X, C, Y, D)
-        if X.ndim > 3 or any(M.shape[:-2] != X.shape[:-2] for M in arrays):
-            return super().combine(*terms)
-        # Accumulate inside the product, with no tall temporary.
-        add = torch.addmm if X.ndim == 2 else torch.baddbmm
-        if D is None:
-            return add(Y, X, C)
-        total = Y @ D
-        return add(total, X, C) if self.tracked(*arrays) else add(total, X, C, out=total)
+        # Accumulate inside the products, with no tall temporary.
+        add, in_place = torch.baddbmm if batch else torch.addmm, not self.tracked(*arrays)
+        X, C = products.pop()
+        total = add(sum(addends[1:], addends[0]), X, C) if addends else X @ C
+        for X, C in products:
+            total = add(total, X, C, out=total) if in_place else add(total, X, C)
+        return total
+
+    def on_stack(self, function: Callable[..., T], *matrices: Array) -> T:
+        first = matrices[0]
+        alike = all(X.shape == first.shape for X in matrices)
+        if not (tiny.worth_packing(first) and alike) or self.tracked(*matrices):
+            return function(self, *matrices)
+        result: Any = function(_PACKED, *map(tiny.pack, matrices))
+        single = not isinstance(result, tuple)
+        return cast(T, result.contiguous() if single else tuple(X.contiguous() for X in result))
 
     def add_identity(self, X: Array, shift: float) -> Array:
         X.diagonal(0, -2, -1).add_(shift)
@@ -134,18 +147,11 @@ class TorchBackend(InPlaceBackend):
     def gram(self, X: Array, Y: Array) -> Array:
         return self.hermitian_product(X.mH, Y) if X is Y else X.mH @ Y
 
-    def polynomial(self, blocks: Array, powers: list[Array], hermitian: bool) -> Array:
-        if powers[0].numel() <= LEAF**2 or self.tracked(powers[0]):
-            return super().polynomial(blocks, powers, hermitian)
-        multiply: Any = self.hermitian_product if hermitian else torch.matmul
-        while len(powers) < blocks.shape[1]:
-            powers = [*powers, multiply(powers[-1], powers[0])]
-        total = None
-        for row in reversed(blocks.tolist()):
-            total = torch.zeros_like(powers[0]) if total is None else multiply(powers[-1], total)
-            for coefficient, power in zip(row, powers, strict=True):
-                total.add_(power, alpha=coefficient)
-        return self.add_identity(total, 1.0)
+    def weigh(self, weights: Array, stack: Array, out: Array) -> Array:
+        torch.mul(stack[0], float(weights[0]), out=out)
+        for weight, X in zip(weights[1:].tolist(), stack[1:], strict=True):
+            out.add_(X, alpha=weight)
+        return out
 
     def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
         if M.is_cpu and M.ndim == 2 and not self.tracked(M):
@@ -166,15 +172,15 @@ class TorchBackend(InPlaceBackend):
         )
 
     def may_diagonalize(self, X: Array) -> bool:
-        return not self.tracked(X) and not _many_and_tiny(X)
+        return not self.tracked(X) and not tiny.many_and_tiny(X)
 
     def inv(self, M: Array) -> Array:
         F, info = torch.linalg.inv_ex(M)
         return self.nan_unless(info[..., None, None] == 0, F)
 
     def inv_cholesky(self, S: Array) -> Array:
-        if _many_and_tiny(S) and not self.tracked(S):
-            return _inv_cholesky_entrywise(S)
+        if tiny.many_and_tiny(S) and not self.tracked(S):
+            return tiny.inv_cholesky(S)
         L, info = torch.linalg.cholesky_ex(self.sym(S) if self.tracked(S) else S)
         F = torch.linalg.solve_triangular(L.mH, self.eye(S), upper=True)
         return self.nan_unless(info[..., None, None] == 0, F)
@@ -184,22 +190,31 @@ def _recording() -> bool:
     return bool(torch.compiler.is_compiling() or torch._C._is_tracing())
 
 
-def _many_and_tiny(X: Array) -> bool:
-    """Whether LAPACK, looping over the stack, would spend more on calls than on arithmetic."""
-    return bool(X.shape[-1] <= 8 and math.prod(X.shape[:-2]) >= 64)
+class _PackedBackend(TorchBackend):
+    """Runs under `on_stack`, on untracked matrices whose fast axis is the batch."""
 
+    def on_stack(self, function: Callable[..., T], *matrices: Array) -> T:
+        return function(self, *matrices)
 
-def _inv_cholesky_entrywise(S: Array) -> Array:
-    """Gaussian elimination with the batch as the fast axis, so each step is one vector sweep."""
-    p = S.shape[-1]
-    work = S.new_zeros((p, 2 * p, S.numel() // p**2))  # [S, I] becomes [R, R⁻ᴴ]
-    work[:, :p] = S.reshape(-1, p, p).permute(1, 2, 0)
-    work[:, p:].diagonal().fill_(1)
-    for j in range(p):
-        row = work[j, j : p + j + 1]
-        row *= row[0].real.rsqrt()
-        work[j + 1 :, j : p + j + 1] -= row[1 : p - j, None].conj() * row
-    return work[:, p:].permute(2, 1, 0).conj().resolve_conj().contiguous().view(S.shape)
+    def product(self, X: Array, Y: Array) -> Array:
+        if X.shape[-1] > 8:
+            return X.contiguous() @ Y.contiguous()
+        return self.combine((X, Y))
+
+    def hermitian_product(self, X: Array, Y: Array, out: Array = None) -> Array:
+        return self.product(X, Y)
+
+    def combine(self, *terms: Term) -> Array:
+        return tiny.combine(terms)
+
+    def norm(self, X: Array) -> Array:
+        return tiny.norm(X)
+
+    def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
+        return Backend.polynomial(self, f, powers)
+
+    def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
+        return tiny.weighted_sums(self.constant(weights, matrices[0]), matrices)
 
 
 class _OpaqueBackend(TorchBackend):
@@ -211,4 +226,5 @@ class _OpaqueBackend(TorchBackend):
 
 retain_freed_memory()
 BACKEND = TorchBackend(array_api_compat.torch, "PyTorch")
+_PACKED = _PackedBackend(array_api_compat.torch, "PyTorch")
 OPAQUE = _OpaqueBackend(array_api_compat.torch, "PyTorch")

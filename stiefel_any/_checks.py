@@ -8,6 +8,7 @@ import numpy as np
 from ._errors import DomainError
 from ._inputs import entry
 from .backends import Backend
+from .backends._passes import Screen
 from .backends._typing import Array
 
 # Wide enough for frames saved with six decimals, and well below any real mistake.
@@ -56,9 +57,30 @@ def tangent_defect(b: Backend, U: Array, xi: Array) -> Array:
     return b.at_least(defect - b.norm(b.gram(U, U) - b.eye(U)), 0.0)
 
 
-def _screened(b: Backend, U: Array, xi: Array | None = None) -> bool:
-    estimate = b.read(b.defects(U, xi))
-    return estimate is not None and estimate <= 8 * b.rounding_level(U)
+def _clean(b: Backend, U: Array, estimate: Array) -> bool:
+    worst = b.read(estimate)
+    return worst is not None and worst <= 8 * b.rounding_level(U)
+
+
+def step_screen(b: Backend, U: Array, xi: Array, rounding: float) -> Screen:
+    """`check_tangent`, for a map's first pass to take along."""
+
+    def screen(estimate: Array) -> None:
+        if not _clean(b, U, estimate):
+            check_tangent(b, U, xi, rounding)
+
+    return screen if b.known(U, xi) else None
+
+
+def pair_screen(b: Backend, U: Array, V: Array, rounding: float) -> Screen:
+    """`check_point` for both, likewise."""
+
+    def screen(estimate: Array) -> None:
+        if not (b.known(U, V) and _clean(b, U, estimate)):
+            check_point(b, "U", U, rounding)
+            check_point(b, "V", V, rounding)
+
+    return screen if b.known(U) or b.known(V) else None
 
 
 def check_finite(b: Backend, name: str, X: Array) -> None:
@@ -67,7 +89,7 @@ def check_finite(b: Backend, name: str, X: Array) -> None:
 
 
 def check_point(b: Backend, name: str, U: Array, rounding: float) -> None:
-    if not b.known(U) or _screened(b, U):
+    if not b.known(U) or _clean(b, U, b.defects(U)):
         return
     tolerance = point_tolerance(rounding)
     if bad := first_failure(b, point_defect(b, U), tolerance):
@@ -82,7 +104,7 @@ def check_tangent(
     b: Backend, U: Array, xi: Array, rounding: float, names: tuple[str, str] = ("U", "xi")
 ) -> None:
     """Check the point too."""
-    if not b.known(U, xi) or _screened(b, U, xi):
+    if not b.known(U, xi) or _clean(b, U, b.defects(U, xi)):
         return
     check_point(b, names[0], U, rounding)
     tolerance = tangent_tolerance(rounding)

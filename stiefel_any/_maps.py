@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._checks import check_chart, check_point, check_step, check_tangent
+from ._checks import check_chart, check_point, check_step, check_tangent, pair_screen, step_screen
 from ._inputs import Inputs, prepare
 from ._methods import Key, Method, Retraction, describe, formulas, resolve
 from .backends import Backend
@@ -108,9 +108,7 @@ def inverse_retract(
 
 @kernel("retract")
 def _retract(b: Backend, U: Array, xi: Array, *, key: Key, check: bool, rounding: float) -> Array:
-    if check:
-        check_tangent(b, U, xi, rounding)
-    V = formulas(key).retract(b, U, xi)
+    V = formulas(key).retract(b, U, xi, step_screen(b, U, xi, rounding) if check else None)
     if check:
         check_step(b, V, xi)
     return V
@@ -125,15 +123,12 @@ def checked_inverse(
     b: Backend,
     U: Array,
     V: Array,
-    inverse: Callable[[Backend, Array, Array], Array],
+    inverse: Callable[[Backend, Array, Array, Array], Array],
     name: str,
     check: bool,
     rounding: float,
 ) -> Array:
-    if check:
-        check_point(b, "U", U, rounding)
-        check_point(b, "V", V, rounding)
-    xi = inverse(b, U, V)
+    xi = inverse(b, U, V, b.overlap(U, V, pair_screen(b, U, V, rounding) if check else None))
     if rounding:  # a tangent this long would lose U when it is rounded to half precision
         xi = b.nan_unless(b.norm(xi) < 0.25 * U.shape[-1] ** 0.5 / rounding, xi)
     if check:

@@ -1,5 +1,6 @@
 import csv
-import sys
+from importlib import import_module
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import stiefel_any as st
 from stiefel_any._cli import main
 from stiefel_any._paper import accuracy, applications, timings
 from stiefel_any._paper.setting import Setting
+from stiefel_any.backends import _hardware
 
 
 def rows(output):
@@ -17,7 +19,9 @@ def rows(output):
 
 def test_the_demo_covers_what_is_installed_and_names_what_is_not(capsys, monkeypatch):
     Library("cupy")
-    monkeypatch.setitem(sys.modules, "jax", None)
+    # Not None in sys.modules, on which array-api-compat would trip unless its cache is warm.
+    importer = SimpleNamespace(import_module=lambda name: import_module(name.replace("jax", "no")))
+    monkeypatch.setattr(_hardware, "importlib", importer)
     assert main([]) == 0
     output = capsys.readouterr().out
     expected = [[method, name] for name in ("numpy", "torch", "cupy") for method in st.METHODS]

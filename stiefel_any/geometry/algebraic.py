@@ -32,8 +32,8 @@ def algebraic_start(b: Backend, problem: Problem) -> Array:
         B, C = L[..., p:, :p], L[..., p:, p:]
         w, W = b.eigh(B @ b.adjoint(B))
         gamma = -(b.adjoint(W) @ C @ W) / b.at_least(1 - (w + b.adjoint(w)) / 12, 0.2)
-        completion = completion @ b.expm(b.skew(W @ gamma @ b.adjoint(W)))
-        L = b.logm_unitary(b.join([v @ b.expm((2 * beta - 1) * A), completion], -1))
+        completion = completion @ b.expm_skew(b.skew(W @ gamma @ b.adjoint(W)))
+        L = b.logm_unitary(b.join([v @ b.expm_skew((2 * beta - 1) * A), completion], -1))
         keep = (error(state) > 1e-3) & xp.isfinite(b.norm(L))
         A, completion, L = (xp.where(keep, *x) for x in zip((A, completion, L), state, strict=True))
         return A, completion, L

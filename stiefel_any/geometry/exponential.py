@@ -3,6 +3,7 @@
 from functools import partial
 
 from ..backends import Backend
+from ..backends._passes import Screen
 from ..backends._typing import Array
 from .split import move
 
@@ -12,12 +13,12 @@ def coefficients(b: Backend, A: Array, G: Array, beta: float) -> tuple[Array, Ar
     E1, E2 = b.expm_companion(2 * beta * A, G)
     if beta == 0.5:
         return E1, E2
-    twist = b.expm((1 - 2 * beta) * A)
+    twist = b.expm_skew((1 - 2 * beta) * A)
     return E1 @ twist, E2 @ twist
 
 
-def exp(b: Backend, U: Array, xi: Array, beta: float) -> Array:
-    return move(b, U, xi, partial(coefficients, beta=beta))
+def exp(b: Backend, U: Array, xi: Array, beta: float, screen: Screen = None) -> Array:
+    return move(b, U, xi, screen, partial(coefficients, beta=beta))
 
 
 def generator(b: Backend, A: Array, B: Array, beta: float) -> Array:

@@ -23,17 +23,20 @@ from .solvers import Problem, Solution, gauss_newton, shoot
 MAX_ITER = 100
 
 
-def log(b: Backend, U: Array, V: Array, beta: float, tol: float | None, max_iter: int) -> Array:
+def log(
+    b: Backend, U: Array, V: Array, M: Array, beta: float, tol: float | None, max_iter: int
+) -> Array:
     """The tangent ξ with exp(U, ξ) = V. NaN if there is none, or if failure cannot be raised."""
     xp, (n, p) = b.xp, U.shape[-2:]
     tol = 64 * b.eps(U) * math.sqrt(p) if tol is None else tol
-    U, V = b.polish(U), b.polish(V)
+    given, (U, V) = (U, V), (b.polish(U), b.polish(V))
     start, end, joined = b.detach(U), b.detach(V), None
+    M = b.detach(M) if U is given[0] and V is given[1] else b.gram(start, end)
     if n == p and not b.is_complex(U):
-        joined = xp.linalg.slogdet(b.gram(start, end))[0][..., None, None] > 0
-        end = xp.where(joined, end, start)
+        joined = xp.linalg.slogdet(M)[0][..., None, None] > 0
+        end, M = xp.where(joined, end, start), xp.where(joined, M, b.eye(M))
 
-    xi, residual = _solve(b, start, end, beta, tol, max_iter)
+    xi, residual = _solve(b, start, end, M, beta, tol, max_iter)
     if b.known(U, V) and (bad := first_failure(b, residual, tol)):
         raise ConvergenceError(
             f"The logarithm did not converge{bad.where}: its residual is {bad.value:.2e}, above "
@@ -49,11 +52,10 @@ def log(b: Backend, U: Array, V: Array, beta: float, tol: float | None, max_iter
 
 
 def _solve(
-    b: Backend, U: Array, V: Array, beta: float, tol: float, max_iter: int
+    b: Backend, U: Array, V: Array, M: Array, beta: float, tol: float, max_iter: int
 ) -> tuple[Array, Array]:
     xp, p = b.xp, U.shape[-1]
     # K = V - UM has the Gram matrix I - MᴴM. Its root N gives coordinates with no tall work.
-    M = b.gram(U, V)
     G = Spectrum.of(b, b.eye(M) - b.gram(M, M))
     sines = b.at_least(G.sigma, math.sqrt(b.eps(M)))
     N = b.adjoint(G.W * sines)

@@ -52,14 +52,19 @@ def _iterate(
     xp, (v, beta, tol, max_iter) = b.xp, problem
 
     def active(s: _State) -> Array:
-        return (s.residual > tol) & (s.patience > 0)
+        # Just under tol, one more good step buys the last digit.
+        aim = xp.where(s.patience == _PATIENCE, s.residual > tol / 4, s.residual > tol)
+        return aim & (s.patience > 0)
 
     def step(s: _State) -> _State:
         z, memory = update(s)
         sane = b.norm(z - s.z) < 4 * b.norm(v)
         z = xp.where(active(s) & sane, z, s.z)
         end = endpoint(b, z, beta)
-        residual = xp.where(active(s), b.norm(v - end), s.residual)
+        residual = b.norm(v - end)
+        keep = active(s) & ((s.residual > tol) | (residual < s.residual))
+        z, end = xp.where(keep, z, s.z), xp.where(keep, end, s.end)
+        residual = xp.where(keep, residual, s.residual)
         gained = residual < 0.9 * s.best
         patience = xp.where(gained, _PATIENCE, xp.where(sane, s.patience - 1, 0.0))
         return _State(z, end, residual, xp.where(gained, residual, s.best), patience, memory)

@@ -3,29 +3,29 @@
 from collections.abc import Callable
 
 from ..backends import Backend
+from ..backends._passes import Screen
 from ..backends._tall import GRAM_LIMIT
-from ..backends._typing import Array
+from ..backends._typing import Array, Term
 
 #: (b, A, G) ↦ (C₁, C₂). It must commute with unitary changes of basis.
 Coefficients = Callable[[Backend, Array, Array], tuple[Array, Array]]
 
 
-def move(b: Backend, U: Array, xi: Array, coefficients: Coefficients) -> Array:
-    A, H = b.gram(U, xi), b.gram(xi, xi)
+def move(b: Backend, U: Array, xi: Array, screen: Screen, coefficients: Coefficients) -> Array:
+    A, H = b.step_grams(U, xi, screen, both=True)
 
-    def short_step(_: float) -> Array:
+    def short_step(_: float) -> tuple[Array, Array]:
         C1, C2 = coefficients(b, b.skew(A), H - b.gram(A, A))
-        return b.combine((U, C1 - A @ C2), (xi, C2))
+        return b.combine_probe((U, C1 - A @ C2), (xi, C2))
 
-    def far() -> Array:
-        return long_step(b, U, b.combine((U, -A), (xi, None)), A, coefficients)
+    def far() -> tuple[Array, Array]:
+        return b.combine_probe(*long_step(b, U, b.combine((U, -A), (xi, None)), A, coefficients))
 
-    V = b.branch(b.norm(H), GRAM_LIMIT, short_step, far)
     # These formulas pass on any defect of U, and some magnify it: polish, or chains would drift.
-    return b.polish(V)
+    return b.polish(*b.branch(b.norm(H), GRAM_LIMIT, short_step, far))
 
 
-def long_step(b: Backend, U: Array, K: Array, A: Array, coefficients: Coefficients) -> Array:
+def long_step(b: Backend, U: Array, K: Array, A: Array, coefficients: Coefficients) -> list[Term]:
     """Rounding would bury the small eigenvalues of G under ε‖ξ‖², so turn K to its principal axes.
 
     There, each entry of G is accurate relative to its own columns, and products keep it so.
@@ -34,4 +34,4 @@ def long_step(b: Backend, U: Array, K: Array, A: Array, coefficients: Coefficien
     W = b.principal_axes(K)
     K, Wh = b.consume(K, W), b.adjoint(W)
     C1, C2 = coefficients(b, b.skew(Wh @ A @ W), b.gram(K, K))
-    return b.combine((U, W @ C1 @ Wh), (K, C2 @ Wh))
+    return [(U, W @ C1 @ Wh), (K, C2 @ Wh)]

@@ -2,8 +2,8 @@
 
 Throughout, A = Uᴴξ is skew, K = ξ - UA, G = KᴴK, H = ξᴴξ and M = UᴴV. Each file has
 
-- ``retract(b, U, xi)``;
-- ``inverse(b, U, V)``, which gives NaN outside the chart;
+- ``retract(b, U, xi, screen)``, whose first pass over the rows takes `screen` along;
+- ``inverse(b, U, V, M)``, which gives NaN outside the chart;
 - ``curve(b, A, H)``, which decomposes once and returns a picklable ``at(b, t) -> (C1, C2)`` with
   retract(U, tξ) = U C1 + ξ C2.
 """

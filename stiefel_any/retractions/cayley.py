@@ -3,10 +3,14 @@
 from functools import partial
 
 from ..backends import Backend
+from ..backends._passes import Screen
 from ..backends._tall import GRAM_LIMIT
 from ..backends._typing import Array
-from ..geometry.split import long_step
+from ..geometry.split import long_step, move
 from ._protocol import Coefficients
+
+# Forming K saves two p × p products and costs passes over the rows. That pays when p² > 32 n.
+_SPARE = 32
 
 
 def _resolvent(b: Backend, A: Array, G: Array) -> Array:
@@ -19,23 +23,27 @@ def _coefficients(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     return b.affine(F, 2, -1), F
 
 
-def retract(b: Backend, U: Array, xi: Array) -> Array:
+def retract(b: Backend, U: Array, xi: Array, screen: Screen) -> Array:
     """(K + 2U) F - U."""
-    A = b.gram(U, xi)
-    K = b.combine((U, -A), (xi, None))
-    G = b.gram(K, K)
+    n, p = U.shape[-2:]
+    if p * p <= _SPARE * n:
+        return move(b, U, xi, screen, _coefficients)
+    (A,) = b.step_grams(U, xi, screen, both=False)
+    K, G = b.combine_gram((U, -A), (xi, None))
 
     def short_step(_: float) -> Array:
         Z = b.combine((K, None), (U, None), (U, None))
         return b.subtract(Z, _resolvent(b, b.skew(A), G), U, overwrite=True)
 
-    V = b.branch(b.norm(G), GRAM_LIMIT, short_step, lambda: long_step(b, U, K, A, _coefficients))
-    return b.polish(V)
+    def far() -> Array:
+        return b.combine(*long_step(b, U, K, A, _coefficients))
+
+    return b.polish(b.branch(b.norm(G), GRAM_LIMIT, short_step, far))
 
 
-def inverse(b: Backend, U: Array, V: Array) -> Array:
+def inverse(b: Backend, U: Array, V: Array, M: Array) -> Array:
     """2U (Fᴴ - I) + 2V F, where F = (I + M)⁻¹."""
-    F = b.bounded(b.inv(b.affine(b.gram(U, V), 1, 1)))
+    F = b.bounded(b.inv(b.affine(M, 1, 1)))
     return b.combine((U, b.adjoint(b.affine(F, 2, -2))), (V, 2 * F))
 
 

@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..backends import Backend
+from ..backends._passes import Screen
 from ..backends._spectra import Rotations, Spectrum
 from ..backends._typing import Array
 from ..geometry.exponential import exp, generator
@@ -18,11 +19,11 @@ class Geodesics(NamedTuple):
     tol: float | None = None
     max_iter: int = MAX_ITER
 
-    def retract(self, b: Backend, U: Array, xi: Array) -> Array:
-        return exp(b, U, xi, self.beta)
+    def retract(self, b: Backend, U: Array, xi: Array, screen: Screen) -> Array:
+        return exp(b, U, xi, self.beta, screen)
 
-    def inverse(self, b: Backend, U: Array, V: Array) -> Array:
-        return log(b, U, V, self.beta, self.tol, self.max_iter)
+    def inverse(self, b: Backend, U: Array, V: Array, M: Array) -> Array:
+        return log(b, U, V, M, self.beta, self.tol, self.max_iter)
 
     def curve(self, b: Backend, A: Array, H: Array) -> Coefficients:
         G = Spectrum.of(b, H + A @ A)

@@ -3,19 +3,20 @@
 from functools import partial
 
 from ..backends import Backend
+from ..backends._passes import Screen
 from ..backends._spectra import Spectrum
 from ..backends._typing import Array
 from ._protocol import Coefficients
 
 
-def retract(b: Backend, U: Array, xi: Array) -> Array:
+def retract(b: Backend, U: Array, xi: Array, screen: Screen) -> Array:
     """polar(U + ξ)."""
-    return b.polar_factor(b.combine((U, None), (xi, None)), expanding=True)
+    return b.polar_factor(*b.step_sum(U, xi, screen), expanding=True)
 
 
-def inverse(b: Backend, U: Array, V: Array) -> Array:
+def inverse(b: Backend, U: Array, V: Array, M: Array) -> Array:
     """V X - U, where MX + XMᴴ = 2I."""
-    X = b.solve_lyapunov(b.gram(U, V))
+    X = b.solve_lyapunov(M)
     return b.subtract(V, b.bounded(X), U)
 
 

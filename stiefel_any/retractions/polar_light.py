@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ..backends import Backend
+from ..backends._passes import Screen
 from ..backends._spectra import Rotations, Spectrum
 from ..backends._typing import Array
 from ._protocol import Coefficients
@@ -11,16 +12,18 @@ from ._protocol import Coefficients
 MatrixFunction = Callable[[Array], Array]
 
 
-def retract(b: Backend, U: Array, xi: Array, expm: MatrixFunction | None = None) -> Array:
+def retract(
+    b: Backend, U: Array, xi: Array, screen: Screen, expm: MatrixFunction | None = None
+) -> Array:
     """polar(U (expm A - A) + ξ)."""
-    A = b.gram(U, xi)
-    rotation = (expm or b.expm)(b.skew(A))
-    return b.polar_factor(b.combine((U, rotation - A), (xi, None)), expanding=True)
+    (A,) = b.step_grams(U, xi, screen, both=False)
+    rotation = (expm or b.expm_skew)(b.skew(A))
+    return b.polar_factor(*b.combine_gram((U, rotation - A), (xi, None)), expanding=True)
 
 
-def inverse(b: Backend, U: Array, V: Array, logm: MatrixFunction | None = None) -> Array:
+def inverse(b: Backend, U: Array, V: Array, M: Array, logm: MatrixFunction | None = None) -> Array:
     """U (logm Q - Q) + V S, where S = (MᴴM)^(-1/2) and Q = MS."""
-    Q, S = b.polar(b.gram(U, V))
+    Q, S = b.polar(M)
     return b.combine((U, (logm or b.logm_unitary)(Q) - Q), (V, b.bounded(S)))
 
 

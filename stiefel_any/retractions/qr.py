@@ -3,18 +3,19 @@
 from functools import partial
 
 from ..backends import Backend
+from ..backends._passes import Screen
 from ..backends._typing import Array
 from ._protocol import Coefficients
 
 
-def retract(b: Backend, U: Array, xi: Array) -> Array:
+def retract(b: Backend, U: Array, xi: Array, screen: Screen) -> Array:
     """Y R⁻¹, where Y = U + ξ and RᴴR = YᴴY with a positive diagonal."""
-    return b.qr_factor(b.combine((U, None), (xi, None)), expanding=True)
+    return b.qr_factor(*b.step_sum(U, xi, screen), expanding=True)
 
 
-def inverse(b: Backend, U: Array, V: Array) -> Array:
+def inverse(b: Backend, U: Array, V: Array, M: Array) -> Array:
     """V R - U, where R is upper triangular and MR + (MR)ᴴ = 2I."""
-    R = b.solve_triangular_lyapunov(b.gram(U, V))
+    R = b.solve_triangular_lyapunov(M)
     return b.subtract(V, b.bounded(R), U)
 
 

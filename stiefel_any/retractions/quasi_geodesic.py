@@ -3,6 +3,7 @@
 from functools import partial
 
 from ..backends import Backend
+from ..backends._passes import Screen
 from ..backends._spectra import Rotations, Spectrum
 from ..backends._typing import Array
 from ..geometry.split import move
@@ -11,17 +12,16 @@ from ._protocol import Coefficients
 
 def _coefficients(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     """(U cos √G + K sinc √G) expm A."""
-    (cos, sinc), rotation = b.cos_sinc(G), b.expm(A)
+    (cos, sinc), rotation = b.cos_sinc(G), b.expm_skew(A)
     return cos @ rotation, sinc @ rotation
 
 
-def retract(b: Backend, U: Array, xi: Array) -> Array:
-    return move(b, U, xi, _coefficients)
+def retract(b: Backend, U: Array, xi: Array, screen: Screen) -> Array:
+    return move(b, U, xi, screen, _coefficients)
 
 
-def inverse(b: Backend, U: Array, V: Array) -> Array:
+def inverse(b: Backend, U: Array, V: Array, M: Array) -> Array:
     """U logm Q + (V - UM) Qᴴ Θ/sin Θ, where M = cos Θ · Q is a polar decomposition."""
-    M = b.gram(U, V)
     Q, S = b.polar(M)
     Qh = b.bounded(b.adjoint(Q), by=S)  # Q is arbitrary where M is singular
     X = Qh @ b.angle_over_sine(b.hermitian_product(M, Qh))
