@@ -111,6 +111,9 @@ class Arrays:
         """The diagonal as a row, (..., 1, p), ready to scale columns."""
         return self.xp.linalg.diagonal(X)[..., None, :]
 
+    def triu(self, X: Array, k: int = 0) -> Array:
+        return self.xp.triu(X, k=k)
+
     def dot(self, X: Array, Y: Array) -> Array:
         """Re tr(XᴴY), shaped (..., 1, 1)."""
         return self.xp.sum(self.real(self.conj(X) * Y), axis=(-2, -1), keepdims=True)
@@ -119,6 +122,9 @@ class Arrays:
         """The Frobenius norm, shaped (..., 1, 1). It steers algorithms, so it has no derivative."""
         X = self.detach(X)
         return self.xp.sqrt(self.dot(X, X))
+
+    def square_norm(self, X: Array) -> Array:
+        return self.norm(X) ** 2
 
     def largest(self, X: Array) -> Array:
         """The largest magnitude of an entry, shaped (..., 1, 1), with no derivative."""

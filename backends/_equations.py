@@ -38,33 +38,40 @@ def solve_lyapunov(b: Backend, M: Array) -> Array:
 
 
 def solve_triangular_lyapunov(b: Backend, M: Array) -> Array:
-    """The upper triangular R, with positive diagonal, for which MR + (MR)ᴴ = 2I; else NaN.
+    """The upper triangular R, with positive diagonal, for which MR + (MR)ᴴ = 2I; else NaN."""
+    R, _, ok = _by_blocks(b, M, 2 * b.eye(M), invert=False)
+    return b.nan_unless(ok, R)
 
-    With M = LW unpivoted, Z = WRL⁻ᴴ is upper triangular and Z + Zᴴ = 2L⁻¹L⁻ᴴ. Cost O(p³).
+
+def _by_blocks(b: Backend, M: Array, B: Array, *, invert: bool) -> tuple[Array, Array, Array]:
+    """R for the right-hand side B, M⁻¹ if asked, and whether all pivots are positive. Cost O(p³).
+
+    The leading block is the same problem, and so is the trailing one, in the Schur complement.
     """
-    xp = b.xp
-    L, L_inv, W_inv = _recursive_lu(b, M)
-    pivots = 1 / b.diagonal(W_inv)
-    H = b.gram(adjoint := b.adjoint(L_inv), adjoint)
-    half_Z = xp.triu(H, k=1) + b.eye(M) * (b.diagonal(H) * pivots / (2 * b.real(pivots)))
-    R = 2 * b.upper_product(b.upper_product(W_inv, half_Z), b.adjoint(L))
-    return b.nan_unless(xp.all(b.real(pivots) > 0, axis=-1, keepdims=True), R)
-
-
-def _recursive_lu(b: Backend, M: Array) -> tuple[Array, Array, Array]:
-    """`lu_factors`, with most of the work in products of blocks."""
     if M.shape[-1] <= _LEAF:
-        return b.lu_factors(M)
+        return _by_lu(b, M, B, invert=invert)
     h = M.shape[-1] // 2
-    L1, L1_inv, W1_inv = _recursive_lu(b, M[..., :h, :h])
-    below, right = M[..., h:, :h] @ W1_inv, L1_inv @ M[..., :h, h:]
-    L2, L2_inv, W2_inv = _recursive_lu(b, M[..., h:, h:] - below @ right)
-    zero = b.xp.zeros_like(right)
-    return (
-        b.block([[L1, zero], [below, L2]]),
-        b.block([[L1_inv, zero], [-(L2_inv @ below @ L1_inv), L2_inv]]),
-        b.block([[W1_inv, -(W1_inv @ right @ W2_inv)], [b.adjoint(zero), W2_inv]]),
-    )
+    M12, M21 = M[..., :h, h:], M[..., h:, :h]
+    R1, F1, ok1 = _by_blocks(b, M[..., :h, :h], B[..., :h, :h], invert=True)
+    X, Y = B[..., :h, h:] - b.adjoint(M21 @ R1), M21 @ F1
+    YX = Y @ X
+    B2 = B[..., h:, h:] - YX - b.adjoint(YX)
+    R2, F2, ok2 = _by_blocks(b, M[..., h:, h:] - Y @ M12, B2, invert=invert)
+    R = b.block([[R1, F1 @ (X - M12 @ R2)], [b.xp.zeros_like(Y), R2]])
+    if not invert:
+        return R, None, ok1 & ok2
+    right, below = F1 @ -M12, F2 @ -Y
+    return R, b.block([[F1 + right @ below, right @ F2], [below, F2]]), ok1 & ok2
+
+
+def _by_lu(b: Backend, M: Array, B: Array, *, invert: bool) -> tuple[Array, Array, Array]:
+    """With M = LW unpivoted, Z = WRL⁻ᴴ is upper triangular and Z + Zᴴ = L⁻¹BL⁻ᴴ."""
+    L, L_inv, W_inv = b.lu_factors(M)
+    pivots, H = 1 / b.diagonal(W_inv), L_inv @ B @ b.adjoint(L_inv)
+    # R has a real diagonal, so Z's has the phases of the pivots.
+    Z = b.triu(H, 1) + b.eye(M) * (b.real(b.diagonal(H)) * pivots / (2 * b.real(pivots)))
+    ok = b.xp.all(b.real(pivots) > 0, axis=-1, keepdims=True)
+    return W_inv @ Z @ b.adjoint(L), W_inv @ L_inv if invert else None, ok
 
 
 def lu_factors(b: Backend, M: Array) -> tuple[Array, Array, Array]:

@@ -80,6 +80,10 @@ class Backend(Control):
         """X @ C - Y, where the product has the shape of the result. It may `overwrite` X."""
         return X @ C - Y
 
+    def add_multiple(self, Y: Array, scale: float, X: Array) -> Array:
+        """Y + scale · X, shaped like Y, which is not needed again and may be overwritten."""
+        return Y + scale * X
+
     def consume(self, Y: Array, C: Array) -> Array:
         """Y @ C for a square C, where Y is not needed again and may be overwritten."""
         return Y @ C
@@ -125,9 +129,9 @@ class Backend(Control):
         """Y R⁻¹ for S = RᴴR. As in `consume`, Y may be overwritten."""
         return self.consume(Y, self.inv_cholesky(S))
 
-    def upper_product(self, X: Array, Y: Array) -> Array:
-        """X @ Y for upper triangular matrices."""
-        return X @ Y
+    def subtract_upper(self, X: Array, R: Array, Y: Array) -> Array:
+        """`subtract` for an upper triangular R."""
+        return self.subtract(X, R, Y)
 
     def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
         """Σⱼ weights[i, j] matrices[j] for each i, as one product. The weights are on the host."""

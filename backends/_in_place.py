@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ._generic import Backend
+from ._passes import Screen
 from ._polynomial import Polynomial
 from ._typing import Array
 
@@ -23,6 +24,9 @@ class InPlaceBackend(Backend):
         wide = all(X.ndim == 2 and X.shape[1] >= 3 * LEAF for X in matrices)
         return wide and not self.tracked(*matrices)
 
+    def on_cpu(self, X: Array) -> bool:
+        return True
+
     def _empty(self, like: Array, *shape: int) -> Array:
         return self.xp.empty(shape, dtype=like.dtype, device=self.device(like))
 
@@ -38,11 +42,28 @@ class InPlaceBackend(Backend):
     def hermitian_product(self, X: Array, Y: Array, out: Array = None) -> Array:
         if not self._large(X.mT, Y):
             return X @ Y if out is None else self.matmul(X, Y, out=out)
+        return self._mirrored(X, Y, 1, out)
+
+    def _mirrored(self, X: Array, Y: Array, sign: int, out: Array = None) -> Array:
+        """X @ Y from its lower triangle, where that is `sign` times its own adjoint."""
         out = self._empty(X, len(X), len(X)) if out is None else out
         for i, j in strips(len(X)):
-            self.matmul(X[i:j], Y[:, i:], out=out[i:j, i:])
-            out[j:, i:j] = self.adjoint(out[i:j, j:])
+            self.matmul(X[i:], Y[:, i:j], out=out[i:, i:j])
+            below = self.adjoint(out[j:, i:j])
+            out[i:j, j:] = below if sign > 0 else -below
         return out
+
+    def step_grams(self, U: Array, xi: Array, screen: Screen, *, both: bool) -> list[Array]:
+        if not (self._large(U, xi) and self.on_cpu(U)):
+            return super().step_grams(U, xi, screen, both=both)
+        point, tangent, square = self.probe(U, xi)
+        if screen:
+            screen(self.estimate(point, tangent, square))
+        # Where the probe shows that A is skew but for rounding, half of it is enough.
+        length = max(1.0, float(square.max()) ** 0.5)
+        skew = float(abs(tangent).max()) <= self.rounding_level(U) / 2 * length < math.inf
+        A = self._mirrored(self.adjoint(U), xi, -1) if skew else self.gram(U, xi)
+        return [A, self.gram(xi, xi)] if both else [A]
 
     def weigh(self, weights: Array, stack: Array, out: Array) -> Array:
         """Write Σⱼ weights[j] stack[j] to `out`. The weights are on the host."""
@@ -72,15 +93,21 @@ class InPlaceBackend(Backend):
             multiply(first, weighted(right, total), out=work[-2])
         return weighted(plan.result, total)
 
-    def upper_product(self, X: Array, Y: Array) -> Array:
-        if not self._large(X, Y):
-            return X @ Y
-        out = self.xp.zeros_like(X)
-        for (i, j), (k, m) in itertools.combinations_with_replacement(strips(len(X)), 2):
-            self.matmul(X[i:j, i:m], Y[i:m, k:m], out=out[i:j, k:m])
+    def subtract_upper(self, X: Array, R: Array, Y: Array) -> Array:
+        if not self._large(X, R, Y):
+            return self.subtract(X, R, Y)
+        out = self._empty(X, *X.shape)
+        for i, j in strips(len(R)):
+            self.matmul(X[:, :j], R[:j, i:j], out=out[:, i:j])
+        out -= Y
         return out
 
 
 def strips(size: int) -> Iterator[tuple[int, int]]:
-    """Four strips: 5/8 of the flops of a full product, in pieces that BLAS still runs well."""
-    return itertools.pairwise([*(size * k // 32 * 8 for k in range(4)), size])
+    """Column ranges that cover a triangle with at most about 5/8 of the flops of a product.
+
+    Widths are multiples of 48, which the register blocks of BLAS kernels divide. Off them, MKL
+    loses all that is gained.
+    """
+    width = 48 * max(1, round(math.sqrt(size) / 10))
+    return itertools.pairwise([*range(0, size - width // 3, width), size])

@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from ._primitive import primitive
-from ._series import ANGLE_OVER_SINE, ANGLE_OVER_SINE_GENERAL, EXP_SKEW, NEAR, hermitian_powers
+from ._series import ANGLE_OVER_SINE, ANGLE_OVER_SINE_GENERAL, EXP_SKEW, hermitian_powers, near
 from ._typing import Array
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def logm_unitary(b: Backend, Q: Array, /) -> Array:
         # θ/sin θ magnifies the error in cos θ as θ nears π.
         return b.branch(-w, 0.9, lambda _: sine @ _spectral(b, w, W), lambda: _by_half_angles(b, Q))
 
-    return b.skew(b.branch(radius, NEAR, lambda r: sine @ ANGLE_OVER_SINE(b, powers, r), far))
+    return b.skew(b.branch(radius, near(b, Q), lambda r: sine @ ANGLE_OVER_SINE(b, powers, r), far))
 
 
 def angle_over_sine(b: Backend, cosine: Array) -> Array:
@@ -44,7 +44,7 @@ def angle_over_sine(b: Backend, cosine: Array) -> Array:
             return _spectral(b, *b.eigh(cosine))
         return ANGLE_OVER_SINE(b, powers, 0.5)
 
-    return b.branch(radius, NEAR, lambda bound: ANGLE_OVER_SINE(b, powers, bound), far)
+    return b.branch(radius, near(b, cosine), lambda bound: ANGLE_OVER_SINE(b, powers, bound), far)
 
 
 def _spectral(b: Backend, w: Array, W: Array) -> Array:

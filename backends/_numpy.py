@@ -11,7 +11,7 @@ from . import _numpy_small as small
 from ._arrays import probe_values
 from ._generic import Backend
 from ._heap import retain_freed_memory
-from ._in_place import InPlaceBackend, strips
+from ._in_place import LEAF, InPlaceBackend, strips
 from ._numpy_rows import NARROW, View, is_tall, over_rows, sum_over_rows
 from ._typing import Array, DType, Sums, Term
 
@@ -62,6 +62,9 @@ class NumPyBackend(InPlaceBackend):
     def diagonal(self, X: Array) -> Array:
         return X.diagonal(0, -2, -1)[..., None, :]
 
+    def triu(self, X: Array, k: int = 0) -> Array:
+        return np.where(_upper(X.shape[-1], k), X, 0)
+
     def norm(self, X: Array) -> Array:
         if X.ndim == 2:
             return np.sqrt(np.vdot(X, X).real)[None, None]
@@ -71,6 +74,9 @@ class NumPyBackend(InPlaceBackend):
         if X.ndim == Y.ndim == 2:
             return np.array(np.vdot(X, Y).real, ndmin=2)
         return super().dot(X, Y)
+
+    def square_norm(self, X: Array) -> Array:
+        return self.dot(X, X) if X.ndim == 2 else super().square_norm(X)
 
     def at_least(self, x: Array, floor: float) -> Array:
         return np.maximum(x, floor)
@@ -82,10 +88,14 @@ class NumPyBackend(InPlaceBackend):
         np.einsum("...ii->...i", X)[...] += shift
         return X
 
+    def product(self, X: Array, Y: Array) -> Array:
+        # For one small product, `dot` has half the overhead.
+        return X.dot(Y) if X.ndim == 2 == Y.ndim and X.size <= LEAF**2 else X @ Y
+
     def gram(self, X: Array, Y: Array) -> Array:
         # NumPy recognises X.mT @ X on one buffer, and makes it a symmetric rank-k update.
         if not is_tall(X) or Y.shape[-1] != X.shape[-1] or 0 in Y.shape + X.shape:
-            return X.conj().mT @ Y
+            return self.product(X.conj().mT, Y)
         if X.ndim > 2 or Y.ndim > 2:
             return _each(self.gram, X, Y)
         if X.shape[1] > NARROW and not self.is_complex(X):
@@ -100,7 +110,8 @@ class NumPyBackend(InPlaceBackend):
     def combine_with_sums(
         self, terms: Sequence[Term], sums: Sums, *frames: Array
     ) -> tuple[Array, list[Array]]:
-        if not _in_blocks(*(M for term in terms for M in term if M is not None), *frames):
+        arrays = (M for term in terms for M in term if M is not None)
+        if not (is_tall(terms[0][0]) and _in_blocks(*arrays, *frames)):
             return super().combine_with_sums(terms, sums, *frames)
         out = _room_for(terms)
 
@@ -116,6 +127,16 @@ class NumPyBackend(InPlaceBackend):
         # Blocks even if wide: the rounding in short sums stays below the defects.
         task = lambda v: Backend.probe(self, v(U), None if xi is None else v(xi))  # noqa: E731
         return tuple(sum_over_rows(U, task))
+
+    def estimate(self, point: Array, *step: Array) -> Array:
+        if point.shape != (len(point), len(point)) or (step and step[0].ndim > 2):
+            return super().estimate(point, *step)
+        # For one narrow frame, calls are the cost. Frobenius norms bound the entries in fewer.
+        E = point - _eye(len(point), point.dtype)
+        square = np.vdot(E, E).real
+        if step:
+            square += np.vdot(step[0], step[0]).real / max(1.0, step[1].item())
+        return np.sqrt(square)
 
     def block(self, rows: list[list[Array]]) -> Array:
         (A, B), (C, D) = rows
@@ -143,9 +164,13 @@ class NumPyBackend(InPlaceBackend):
         over_rows(X, lambda v: np.subtract(v.product(v(X), C), v(Y), out=v(out)))
         return out
 
+    def add_multiple(self, Y: Array, scale: float, X: Array) -> Array:
+        Y += scale * X
+        return Y
+
     def consume(self, Y: Array, C: Array) -> Array:
         if not is_tall(Y) or Y.shape[:-2] != C.shape[:-2]:
-            return Y @ C
+            return self.product(Y, C)
         for i in np.ndindex(Y.shape[:-2]):
             over_rows(Y[i], lambda v: np.copyto(v(Y[i]), v.product(v(Y[i]), C[i])))  # noqa: B023
         return Y
@@ -156,7 +181,8 @@ class NumPyBackend(InPlaceBackend):
 
     def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
         stack = np.array(matrices)
-        sums = weights.astype(stack.dtype, copy=False) @ stack.reshape(len(stack), stack[0].size)
+        flat = stack.reshape(len(stack), matrices[0].size)
+        sums = weights.astype(stack.dtype, copy=False).dot(flat)
         return list(sums.reshape(len(weights), *stack.shape[1:]))
 
     def eigh(self, S: Array) -> tuple[Array, Array]:
@@ -179,15 +205,19 @@ class NumPyBackend(InPlaceBackend):
     def divide_cholesky(self, Y: Array, S: Array) -> Array:
         if not self._large(Y):
             return super().divide_cholesky(Y, S)
-        # From the right, so that each strip overwrites only columns that no other still needs.
-        F = self.inv_cholesky(S)
-        for i, j in reversed(list(strips(len(F)))):
-            Y[:, i:j] = Y[:, :j] @ F[:j, i:j]
+        try:
+            R = np.linalg.cholesky(S).conj().T
+        except np.linalg.LinAlgError:
+            return Y * np.nan
+        # Substitution by strips: the columns to the left already hold the result.
+        for i, j in strips(len(R)):
+            F = small.inv_upper(R[i:j, i:j])
+            Y[:, i:j] = Y[:, :j] @ np.concatenate([R[:i, i:j] @ -F, F])
         return Y
 
     def inv_cholesky(self, S: Array) -> Array:
         try:
-            return small.inv_cholesky(S)
+            return small.inv_upper(np.linalg.cholesky(S).conj().mT)
         except np.linalg.LinAlgError:
             if S.ndim == 2:
                 return np.full_like(S, np.nan)
@@ -199,8 +229,9 @@ class NumPyBackend(InPlaceBackend):
             getrf, trtri = small.lapack(M.dtype)
             LW, order, singular = getrf(M)
             if not singular and (order == np.arange(len(M))).all():
-                L = np.tril(LW, -1) + self.eye(M)
-                return L, trtri(L, lower=1)[0], np.triu(trtri(LW)[0])
+                W = self.triu(LW)
+                L = LW - W + self.eye(M)
+                return L, trtri(L, lower=1)[0], trtri(W)[0]
         return super().lu_factors(M)
 
 
@@ -209,6 +240,11 @@ def _eye(p: int, dtype: DType) -> Array:
     I = np.eye(p, dtype=dtype)
     I.flags.writeable = False
     return I
+
+
+@functools.lru_cache(maxsize=16)
+def _upper(p: int, k: int) -> Array:
+    return np.triu(np.ones((p, p), bool), k)
 
 
 def _in_blocks(X: Array, *others: Array) -> bool:

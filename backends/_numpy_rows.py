@@ -6,9 +6,11 @@ its own rows, in blocks so small that BLAS runs them on the calling thread, with
 
 import contextvars
 import functools
+import itertools
 import math
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -65,20 +67,32 @@ def over_rows(X: Array, task: Callable[[View], T]) -> list[T]:
     bounds = [(i, min(i + piece, whole), rows) for i in range(0, whole, piece)]
     bounds += [(whole, n, n - whole)] * (whole < n)
 
-    def work(share: list[tuple[int, int, int]]) -> list[T]:
-        scratch: dict[Any, Array] = {}
-        return [task(View(*bound, scratch)) for bound in share]
+    count = max(1, min(_threads(), len(bounds) // _PIECES_PER_THREAD)) if p <= NARROW else 1
+    edges = [i * len(bounds) // count for i in range(count + 1)]
+    shares = [deque(range(*pair)) for pair in itertools.pairwise(edges)]
+    results: list[Any] = [None] * len(bounds)
 
-    count = min(_threads(), len(bounds) // _PIECES_PER_THREAD) if p <= NARROW else 1
-    if count < 2:
-        return work(bounds)
-    shares = [
-        bounds[i * len(bounds) // count : (i + 1) * len(bounds) // count] for i in range(count)
-    ]
+    def work(mine: deque[int]) -> None:
+        # A thread that is done helps the others from their far ends, since cores differ in speed.
+        scratch: dict[Any, Array] = {}
+        for take in (mine.popleft, *(share.pop for share in shares)):
+            while (k := _next(take)) is not None:
+                results[k] = task(View(*bounds[k], scratch))
+
     # The threads end with the call, so forking stays safe. The context holds NumPy's error state.
-    with ThreadPoolExecutor(count - 1) as pool:
+    with ThreadPoolExecutor(count) as pool:
         others = [pool.submit(contextvars.copy_context().run, work, share) for share in shares[1:]]
-        return work(shares[0]) + [result for other in others for result in other.result()]
+        work(shares[0])
+        for other in others:
+            other.result()
+    return results
+
+
+def _next(take: Callable[[], int]) -> int | None:
+    try:
+        return take()
+    except IndexError:
+        return None
 
 
 def sum_over_rows(X: Array, task: Callable[[View], Sequence[Array]]) -> list[Array]:

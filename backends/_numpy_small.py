@@ -11,29 +11,30 @@ from ._typing import Array, DType
 
 def block_inverse(M: Array, F: Array) -> Array:
     """Write M⁻¹ to F, by Schur complements, with no pivoting between blocks."""
-    if len(M) <= LEAF:
+    if len(M) < 2 * LEAF:
         F[...] = np.linalg.inv(M)
         return F
     h = len(M) // 2
     top = block_inverse(M[:h, :h], F[:h, :h])
-    right, below = top @ -M[:h, h:], -M[h:, :h] @ top
-    bottom = block_inverse(M[h:, h:] + M[h:, :h] @ right, F[h:, h:])
+    minus = -top
+    right, below = minus @ M[:h, h:], M[h:, :h] @ minus
+    schur = M[h:, :h] @ right
+    schur += M[h:, h:]
+    bottom = block_inverse(schur, F[h:, h:])
     np.matmul(right, bottom, out=F[:h, h:])
-    top += right @ np.matmul(bottom, below, out=F[h:, :h])
+    top += np.matmul(right, np.matmul(bottom, below, out=F[h:, :h]), out=minus)
     return F
 
 
-def inv_cholesky(S: Array) -> Array:
-    """R⁻¹ for S = RᴴR."""
-    if S.shape[-1] <= LEAF:
-        R = np.linalg.cholesky(S).conj().mT
+def inv_upper(R: Array) -> Array:
+    """The inverse of an upper triangular R with a positive diagonal."""
+    if R.shape[-1] <= LEAF:
         # With nothing below the diagonal, `inv` does not pivot.
-        return lapack(S.dtype)[1](R)[0] if S.ndim == 2 and len(S) > 16 else np.linalg.inv(R)
-    h, F = S.shape[-1] // 2, np.zeros(S.shape, S.dtype)
-    F[..., :h, :h] = top = inv_cholesky(S[..., :h, :h])
-    right = top.conj().mT @ S[..., :h, h:]
-    F[..., h:, h:] = bottom = inv_cholesky(S[..., h:, h:] - right.conj().mT @ right)
-    F[..., :h, h:] = -(top @ right @ bottom)
+        return lapack(R.dtype)[1](R)[0] if R.ndim == 2 and len(R) > 16 else np.linalg.inv(R)
+    h, F = R.shape[-1] // 2, np.zeros(R.shape, R.dtype)
+    F[..., :h, :h] = top = inv_upper(R[..., :h, :h])
+    F[..., h:, h:] = bottom = inv_upper(R[..., h:, h:])
+    F[..., :h, h:] = -(top @ R[..., :h, h:] @ bottom)
     return F
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from ._primitive import primitive
-from ._series import INV_SQRT, NEAR, hermitian_powers
+from ._series import INV_SQRT, hermitian_powers, near
 from ._typing import Array
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def _by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable
     mean = b.xp.sum(b.real(b.diagonal(b.detach(S))), axis=-1, keepdims=True) / S.shape[-1]
     powers, radius = hermitian_powers(b, b.affine(S, 1 / mean, -1))
     return b.branch(
-        radius, NEAR, lambda bound: finish(INV_SQRT(b, powers, bound) * mean**-0.5), far
+        radius, near(b, S), lambda bound: finish(INV_SQRT(b, powers, bound) * mean**-0.5), far
     )
 
 

@@ -37,7 +37,8 @@ class Series:
 
     def __call__(self, b: Backend, powers: Sequence[Array], radius: float) -> Array:
         """Evaluate at X, given the powers X, X², … that are already at hand."""
-        return b.polynomial(self.cut(b, radius, powers[0]), list(powers))
+        f = self.cut(b, radius, powers[0])
+        return b.on_stack(lambda b, *powers: b.polynomial(f, list(powers)), *powers)
 
     def cut(self, b: Backend, radius: float, *arguments: Array) -> Polynomial:
         """A polynomial within ε/4 of the series."""
@@ -96,8 +97,10 @@ INV_SQRT = Series(lambda k: math.comb(2 * k, k) / (-4) ** k, "hermitian")
 ANGLE_OVER_SINE = Series(_angle_over_sine, "hermitian")
 ANGLE_OVER_SINE_GENERAL = Series(_angle_over_sine, "general")
 
-#: The radius up to which the two slowly converging series beat an eigendecomposition.
-NEAR = 0.25
+
+def near(b: Backend, X: Array) -> float:
+    """The radius up to which the two slowly converging series beat a factorisation."""
+    return 0.25 if b.tracked(X) else 0.5
 
 
 def hermitian_powers(b: Backend, X: Array) -> tuple[list[Array], Array]:

@@ -17,6 +17,7 @@ from ._heap import retain_freed_memory
 from ._in_place import InPlaceBackend
 from ._polynomial import Polynomial
 from ._torch_compile import operator_serves, run_as_operator
+from ._torch_small import numpy_serves, run_on_numpy
 from ._torch_transforms import Largest, SolveAtZero, transformed, under_vmap
 from ._typing import Array, DType, Term
 
@@ -26,6 +27,8 @@ T = TypeVar("T")
 class TorchBackend(InPlaceBackend):
     matmul = staticmethod(torch.matmul)
     array_types = (torch.Tensor,)
+    #: Whether small maps may run on NumPy.
+    lends = True
 
     def adopt(self, x: Array) -> Array:
         if x.layout != torch.strided:
@@ -34,6 +37,9 @@ class TorchBackend(InPlaceBackend):
 
     def device(self, x: Array) -> Any:
         return x.device
+
+    def on_cpu(self, X: Array) -> bool:
+        return bool(X.is_cpu)
 
     def default_float(self, like: Array) -> DType:
         return torch.get_default_dtype()
@@ -67,6 +73,8 @@ class TorchBackend(InPlaceBackend):
 
     def run(self, job: Kernel, arrays: Sequence[Array], **options: Any) -> Array:
         if not _recording():
+            if self.lends and numpy_serves(arrays) and not self.tracked(*arrays):
+                return run_on_numpy(job, arrays, options)
             return super().run(job, arrays, **options)
         if operator_serves(arrays):
             return run_as_operator(job, arrays, options)
@@ -131,10 +139,16 @@ class TorchBackend(InPlaceBackend):
             total = add(total, X, C, out=total) if in_place else add(total, X, C)
         return total
 
+    def add_multiple(self, Y: Array, scale: float, X: Array) -> Array:
+        return Y.add(X, alpha=scale) if self.tracked(X, Y) else Y.add_(X, alpha=scale)
+
+    def subtract(self, X: Array, C: Array, Y: Array, *, overwrite: bool = False) -> Array:
+        return X @ C - Y if self.tracked(X, C, Y) else (X @ C).sub_(Y)
+
     def on_stack(self, function: Callable[..., T], *matrices: Array) -> T:
         first = matrices[0]
-        alike = all(X.shape == first.shape for X in matrices)
-        if not (tiny.worth_packing(first) and alike) or self.tracked(*matrices):
+        packs = tiny.worth_packing(first) and all(X.shape == first.shape for X in matrices)
+        if not packs or self.tracked(*matrices):
             return function(self, *matrices)
         result: Any = function(_PACKED, *map(tiny.pack, matrices))
         single = not isinstance(result, tuple)
@@ -164,12 +178,11 @@ class TorchBackend(InPlaceBackend):
         return super().lu_factors(M)
 
     def divide_cholesky(self, Y: Array, S: Array) -> Array:
-        if not self._large(Y):
+        if not self._large(Y, S):
             return super().divide_cholesky(Y, S)
         L, info = torch.linalg.cholesky_ex(S)
-        return torch.linalg.solve_triangular(
-            self.nan_unless(info == 0, L).mH, Y, upper=True, left=False
-        )
+        L.diagonal().masked_fill_(info != 0, math.nan)
+        return torch.linalg.solve_triangular(L.mH, Y, upper=True, left=False, out=Y)
 
     def may_diagonalize(self, X: Array) -> bool:
         return not self.tracked(X) and not tiny.many_and_tiny(X)
@@ -201,6 +214,9 @@ class _PackedBackend(TorchBackend):
             return X.contiguous() @ Y.contiguous()
         return self.combine((X, Y))
 
+    def gram(self, X: Array, Y: Array) -> Array:
+        return self.product(X.mH, Y)
+
     def hermitian_product(self, X: Array, Y: Array, out: Array = None) -> Array:
         return self.product(X, Y)
 
@@ -219,6 +235,8 @@ class _PackedBackend(TorchBackend):
 
 class _OpaqueBackend(TorchBackend):
     """Runs a map from inside a compiled graph: values steer it, but failures give NaN."""
+
+    lends = False
 
     def known(self, *arrays: Array) -> bool:
         return False

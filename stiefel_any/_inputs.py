@@ -31,7 +31,9 @@ class Inputs(NamedTuple):
 def prepare(**named: Any) -> Inputs:
     """Validate matrices of one shape (..., n, p) with n ≥ p, whose batches broadcast."""
     inputs = convert(named)
-    _check_shapes(list(named), inputs.arrays)
+    first, *others = (x.shape for x in inputs.arrays)
+    if not (len(first) > 1 and 0 < first[-1] <= first[-2] and others.count(first) == len(others)):
+        _check_shapes(list(named), inputs.arrays)
     return inputs
 
 

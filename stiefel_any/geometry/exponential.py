@@ -14,7 +14,7 @@ def coefficients(b: Backend, A: Array, G: Array, beta: float) -> tuple[Array, Ar
     if beta == 0.5:
         return E1, E2
     twist = b.expm_skew((1 - 2 * beta) * A)
-    return E1 @ twist, E2 @ twist
+    return b.product(E1, twist), b.product(E2, twist)
 
 
 def exp(b: Backend, U: Array, xi: Array, beta: float, screen: Screen = None) -> Array:

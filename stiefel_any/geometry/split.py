@@ -14,9 +14,13 @@ Coefficients = Callable[[Backend, Array, Array], tuple[Array, Array]]
 def move(b: Backend, U: Array, xi: Array, screen: Screen, coefficients: Coefficients) -> Array:
     A, H = b.step_grams(U, xi, screen, both=True)
 
-    def short_step(_: float) -> tuple[Array, Array]:
+    def for_step(b: Backend, A: Array, H: Array) -> tuple[Array, Array]:
         C1, C2 = coefficients(b, b.skew(A), H - b.gram(A, A))
-        return b.combine_probe((U, C1 - A @ C2), (xi, C2))
+        return C1 - b.product(A, C2), C2
+
+    def short_step(_: float) -> tuple[Array, Array]:
+        C1, C2 = b.on_stack(for_step, A, H)
+        return b.combine_probe((U, C1), (xi, C2))
 
     def far() -> tuple[Array, Array]:
         return b.combine_probe(*long_step(b, U, b.combine((U, -A), (xi, None)), A, coefficients))

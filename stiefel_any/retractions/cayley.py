@@ -15,7 +15,7 @@ _SPARE = 32
 
 def _resolvent(b: Backend, A: Array, G: Array) -> Array:
     """F = (I + G/4 - A/2)⁻¹."""
-    return b.inv(b.affine(G, 1 / 4, 1) - A / 2)
+    return b.inv(b.add_multiple(b.affine(G, 1 / 4, 1), -1 / 2, A))
 
 
 def _coefficients(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
@@ -32,7 +32,7 @@ def retract(b: Backend, U: Array, xi: Array, screen: Screen) -> Array:
     K, G = b.combine_gram((U, -A), (xi, None))
 
     def short_step(_: float) -> Array:
-        Z = b.combine((K, None), (U, None), (U, None))
+        Z = b.add_multiple(K, 2, U)
         return b.subtract(Z, _resolvent(b, b.skew(A), G), U, overwrite=True)
 
     def far() -> Array:

@@ -16,7 +16,7 @@ def retract(b: Backend, U: Array, xi: Array, screen: Screen) -> Array:
 def inverse(b: Backend, U: Array, V: Array, M: Array) -> Array:
     """V R - U, where R is upper triangular and MR + (MR)ᴴ = 2I."""
     R = b.solve_triangular_lyapunov(M)
-    return b.subtract(V, b.bounded(R), U)
+    return b.subtract_upper(V, b.bounded(R), U)
 
 
 def curve(b: Backend, A: Array, H: Array) -> Coefficients:

@@ -13,7 +13,7 @@ from ._protocol import Coefficients
 def _coefficients(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     """(U cos √G + K sinc √G) expm A."""
     (cos, sinc), rotation = b.cos_sinc(G), b.expm_skew(A)
-    return cos @ rotation, sinc @ rotation
+    return b.product(cos, rotation), b.product(sinc, rotation)
 
 
 def retract(b: Backend, U: Array, xi: Array, screen: Screen) -> Array:

@@ -1,0 +1,44 @@
+"""Small CPU tensors run on NumPy, in the same memory: a map is all calls, and NumPy's cost less."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ._control import Kernel
+from ._numpy import BACKEND as NUMPY
+from ._typing import Array
+
+# Up to these sizes NumPy's BLAS stays on one thread, so it does not fight PyTorch's for cores.
+_ENTRIES, _COLUMNS = 8192, 24
+
+
+def numpy_serves(arrays: Sequence[Array]) -> bool:
+    """Whether the tensors are small and plain, and no mode or transform watches their operations."""
+    watchers = (
+        torch._C._len_torch_dispatch_stack()
+        + torch._C._len_torch_function_stack()
+        + torch._C._functorch.get_dynamic_layer_stack_depth()
+    )
+    return not watchers and all(
+        type(x) in (torch.Tensor, torch.nn.Parameter)
+        and x.is_cpu
+        and x.numel() <= _ENTRIES
+        and x.shape[-1] <= _COLUMNS
+        for x in arrays
+    )
+
+
+def run_on_numpy(job: Kernel, arrays: Sequence[Array], options: dict[str, Any]) -> Array:
+    try:
+        return _tensor(NUMPY.run(job, [x.numpy(force=True) for x in arrays], **options))
+    except RuntimeError as error:
+        if hasattr(error, "iterate"):
+            error.iterate = _tensor(error.iterate)
+        raise
+
+
+def _tensor(x: Array) -> Array:
+    """A copy, because a tensor on NumPy's memory could not be resized."""
+    return torch.from_numpy(np.array(x, order="C")).clone()
