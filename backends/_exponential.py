@@ -101,7 +101,7 @@ def _first_columns(
         N.append(b.product(P[s - 1], N0))
     weights = np.zeros((len(blocks), 2, s + 1))
     weights[:, 0, 1:] = weights[:, 1, :-1] = blocks
-    weights[0, 0, 0] = 1
+    weights[0, 1, 0] = 0  # the identities come last, so that the small terms add up first
     *sums, E1, E2 = b.weighted_sums(weights.reshape(-1, s + 1), P)
     while sums:
         *sums, upper, lower = sums
@@ -109,7 +109,7 @@ def _first_columns(
             b.combine((P[s], E1), (N[s - 1], E2), (upper, None)),
             b.combine((P[s - 1], E1), (N[s - 2], E2), (lower, None)),
         )
-    return E1, E2
+    return b.affine(E1, 1, 1), b.affine(E2, 1, float(blocks[0, 0]))
 
 
 def cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:

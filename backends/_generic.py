@@ -129,6 +129,10 @@ class Backend(Control):
         """Y R⁻¹ for S = RᴴR. As in `consume`, Y may be overwritten."""
         return self.consume(Y, self.inv_cholesky(S))
 
+    def subtract_quotient(self, X: Array, M: Array, Y: Array) -> Array:
+        """X M⁻¹ - Y, for an invertible M. It may overwrite X."""
+        return self.subtract(X, self.inv(M), Y, overwrite=True)
+
     def subtract_upper(self, X: Array, R: Array, Y: Array) -> Array:
         """`subtract` for an upper triangular R."""
         return self.subtract(X, R, Y)

@@ -2,21 +2,19 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from . import _numpy_small as small
 from ._arrays import probe_values
-from ._generic import Backend
 from ._heap import retain_freed_memory
-from ._in_place import LEAF, InPlaceBackend, strips
-from ._numpy_rows import NARROW, View, is_tall, over_rows, sum_over_rows
-from ._typing import Array, DType, Sums, Term
+from ._in_place import strips
+from ._numpy_tall import TallProducts
+from ._typing import Array, DType
 
 
-class NumPyBackend(InPlaceBackend):
+class NumPyBackend(TallProducts):
     matmul = staticmethod(np.matmul)
     array_types = (np.ndarray, np.generic)
 
@@ -88,46 +86,6 @@ class NumPyBackend(InPlaceBackend):
         np.einsum("...ii->...i", X)[...] += shift
         return X
 
-    def product(self, X: Array, Y: Array) -> Array:
-        # For one small product, `dot` has half the overhead.
-        return X.dot(Y) if X.ndim == 2 == Y.ndim and X.size <= LEAF**2 else X @ Y
-
-    def gram(self, X: Array, Y: Array) -> Array:
-        # NumPy recognises X.mT @ X on one buffer, and makes it a symmetric rank-k update.
-        if not is_tall(X) or Y.shape[-1] != X.shape[-1] or 0 in Y.shape + X.shape:
-            return self.product(X.conj().mT, Y)
-        if X.ndim > 2 or Y.ndim > 2:
-            return _each(self.gram, X, Y)
-        if X.shape[1] > NARROW and not self.is_complex(X):
-            return X.T @ Y
-        return sum_over_rows(X, lambda v: [v.product(v(X).conj().mT, v(Y))])[0]
-
-    def row_sums(self, sums: Sums, *frames: Array) -> list[Array]:
-        if not _in_blocks(*frames):
-            return sums(*frames)
-        return sum_over_rows(frames[0], lambda v: sums(*map(v, frames)))
-
-    def combine_with_sums(
-        self, terms: Sequence[Term], sums: Sums, *frames: Array
-    ) -> tuple[Array, list[Array]]:
-        arrays = (M for term in terms for M in term if M is not None)
-        if not (is_tall(terms[0][0]) and _in_blocks(*arrays, *frames)):
-            return super().combine_with_sums(terms, sums, *frames)
-        out = _room_for(terms)
-
-        def task(v: View) -> list[Array]:
-            _accumulate(out, terms, v)
-            return sums(v(out), *map(v, frames))
-
-        return out, sum_over_rows(out, task)
-
-    def probe(self, U: Array, xi: Array | None = None) -> tuple[Array, ...]:
-        if not is_tall(U) or U.ndim > 2 or (xi is not None and xi.ndim > 2):
-            return super().probe(U, xi)
-        # Blocks even if wide: the rounding in short sums stays below the defects.
-        task = lambda v: Backend.probe(self, v(U), None if xi is None else v(xi))  # noqa: E731
-        return tuple(sum_over_rows(U, task))
-
     def estimate(self, point: Array, *step: Array) -> Array:
         if point.shape != (len(point), len(point)) or (step and step[0].ndim > 2):
             return super().estimate(point, *step)
@@ -145,35 +103,6 @@ class NumPyBackend(InPlaceBackend):
         (h, w), out = A.shape, np.empty(np.add(A.shape, D.shape), np.result_type(A, B, C, D))
         out[:h, :w], out[:h, w:], out[h:, :w], out[h:, w:] = A, B, C, D
         return out
-
-    def combine(self, *terms: Term) -> Array:
-        if not is_tall(terms[0][0]):
-            return _sum_of_products(terms) if terms[1:] else super().combine(*terms)
-        out = _room_for(terms)
-        for i in np.ndindex(batch := out.shape[:-2]):
-            entry = [(_entry(X, batch, i), _entry(C, batch, i)) for X, C in terms]
-            over_rows(entry[0][0], functools.partial(_accumulate, out[i], entry))
-        return out
-
-    def subtract(self, X: Array, C: Array, Y: Array, *, overwrite: bool = False) -> Array:
-        if not is_tall(X) or C.ndim > 2:
-            out = X @ C
-            out -= Y
-            return out
-        out = X if overwrite else np.empty(X.shape, X.dtype)
-        over_rows(X, lambda v: np.subtract(v.product(v(X), C), v(Y), out=v(out)))
-        return out
-
-    def add_multiple(self, Y: Array, scale: float, X: Array) -> Array:
-        Y += scale * X
-        return Y
-
-    def consume(self, Y: Array, C: Array) -> Array:
-        if not is_tall(Y) or Y.shape[:-2] != C.shape[:-2]:
-            return self.product(Y, C)
-        for i in np.ndindex(Y.shape[:-2]):
-            over_rows(Y[i], lambda v: np.copyto(v(Y[i]), v.product(v(Y[i]), C[i])))  # noqa: B023
-        return Y
 
     def weigh(self, weights: Array, stack: Array, out: Array) -> Array:
         flat = stack.reshape(len(stack), out.size)
@@ -245,47 +174,6 @@ def _eye(p: int, dtype: DType) -> Array:
 @functools.lru_cache(maxsize=16)
 def _upper(p: int, k: int) -> Array:
     return np.triu(np.ones((p, p), bool), k)
-
-
-def _in_blocks(X: Array, *others: Array) -> bool:
-    """Whether a pass is bound by memory, so that its jobs should share each block of rows."""
-    return is_tall(X) and X.shape[-1] <= NARROW and all(M.ndim == 2 for M in (X, *others))
-
-
-def _room_for(terms: Sequence[Term]) -> Array:
-    arrays = [M for term in terms for M in term if M is not None]
-    (X, C), batch = terms[0], np.broadcast_shapes(*(M.shape[:-2] for M in arrays))
-    width = (X if C is None else C).shape[-1]
-    return np.empty((*batch, X.shape[-2], width), np.result_type(*arrays))
-
-
-def _entry(X: Array, batch: tuple[int, ...], index: tuple[int, ...]) -> Array:
-    return X if X is None or X.ndim == 2 else np.broadcast_to(X, (*batch, *X.shape[-2:]))[index]
-
-
-def _each(function: Any, X: Array, Y: Array) -> Array:
-    """A loop over a batch of tall frames, each of which is far more work than the loop."""
-    batch = np.broadcast_shapes(X.shape[:-2], Y.shape[:-2])
-    results = [function(_entry(X, batch, i), _entry(Y, batch, i)) for i in np.ndindex(batch)]
-    return np.reshape(results, (*batch, *results[0].shape))
-
-
-def _sum_of_products(terms: Sequence[Term]) -> Array:
-    total, *parts = (X if C is None else X @ C for X, C in terms)
-    ours = terms[0][1] is not None
-    for part in parts:
-        fits = ours and total.shape == part.shape and total.dtype == part.dtype
-        total, ours = np.add(total, part, out=total if fits else None), True
-    return total
-
-
-def _accumulate(out: Array, terms: Sequence[Term], v: View) -> None:
-    piece, (X, C), rest = v(out), terms[0], terms[1:]
-    total = v(X) if C is None else np.matmul(v(X), C, out=piece)
-    for Y, D in rest:
-        total = np.add(total, v(Y) if D is None else v.product(v(Y), D), out=piece)
-    if total is not piece:
-        piece[...] = total
 
 
 retain_freed_memory()

@@ -17,14 +17,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._typing import Array
+from ._typing import Array, DType
 
 T = TypeVar("T")
 
-#: Wider frames keep BLAS's own threads busy.
-NARROW = 96
-# OpenBLAS stays on one thread for a product of up to this many terms.
-_SERIAL_TERMS = 1 << 18
+# OpenBLAS stays on one thread for a product or Gram matrix of this many real or complex terms.
+_SERIAL_TERMS = {"f": 3 << 17, "c": 3 << 14}
+# Wider frames would have too few rows in such a product, and keep BLAS's own threads busy.
+_NARROW = {"f": 96, "c": 32}
 # A piece of this size stays in cache from one step of a task to the next.
 _PIECE_BYTES = 1 << 20
 # A thread must get this many pieces to be worth starting.
@@ -44,10 +44,19 @@ class View:
 
     def product(self, X: Array, Y: Array) -> Array:
         """X @ Y for a stack X, valid until the next product. Fresh memory would cost as much."""
-        key = (*X.shape[:-1], Y.shape[-1]), np.promote_types(X.dtype, Y.dtype)
-        if key not in self._scratch:
-            self._scratch[key] = np.empty(*key)
-        return np.matmul(X, Y, out=self._scratch[key])
+        out = self._room((*X.shape[:-1], Y.shape[-1]), np.promote_types(X.dtype, Y.dtype))
+        return np.matmul(X, Y, out=out)
+
+    def fetch(self, *matrices: Array) -> Array:
+        """Their pieces side by side, in scratch memory. A copy streams faster than BLAS reads."""
+        width = sum(X.shape[1] for X in matrices)
+        out = self._room((*self._blocks, width), np.result_type(*matrices))
+        return np.concatenate([self(X) for X in matrices], axis=-1, out=out)
+
+    def _room(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        if (shape, dtype) not in self._scratch:
+            self._scratch[shape, dtype] = np.empty(shape, dtype)
+        return self._scratch[shape, dtype]
 
 
 def is_tall(X: Array) -> bool:
@@ -55,19 +64,26 @@ def is_tall(X: Array) -> bool:
     return bool(n >= 4096 and n * X.shape[-1] * X.itemsize >= _PIECE_BYTES)
 
 
-def over_rows(X: Array, task: Callable[[View], T]) -> list[T]:
-    """The results of `task` on each piece of the rows of the matrix X, in order."""
+def is_narrow(X: Array) -> bool:
+    return bool(X.shape[-1] <= _NARROW.get(X.dtype.kind, 0))
+
+
+def over_rows(X: Array, task: Callable[[View], T], joined: int = 1) -> list[T]:
+    """The results of `task` on each piece of the rows of the matrix X, in order.
+
+    Its products take up to `joined` such matrices side by side.
+    """
     n, p = X.shape
-    if p > NARROW:  # large blocks, which repay BLAS for packing the small factor
+    if not is_narrow(X):  # large blocks, which repay BLAS for packing the small factor
         rows = piece = math.ceil(n / max(1, n // 4096))
     else:
-        rows = min(_SERIAL_TERMS // p**2 // 8 * 8, 1024)
+        rows = min(_SERIAL_TERMS[X.dtype.kind] // joined // p**2 // 8 * 8, 1024)
         piece = rows * max(1, _PIECE_BYTES // (rows * p * X.itemsize))
     whole = n - n % rows
     bounds = [(i, min(i + piece, whole), rows) for i in range(0, whole, piece)]
     bounds += [(whole, n, n - whole)] * (whole < n)
 
-    count = max(1, min(_threads(), len(bounds) // _PIECES_PER_THREAD)) if p <= NARROW else 1
+    count = max(1, min(_threads(), len(bounds) // _PIECES_PER_THREAD)) if is_narrow(X) else 1
     edges = [i * len(bounds) // count for i in range(count + 1)]
     shares = [deque(range(*pair)) for pair in itertools.pairwise(edges)]
     results: list[Any] = [None] * len(bounds)
@@ -95,9 +111,11 @@ def _next(take: Callable[[], int]) -> int | None:
         return None
 
 
-def sum_over_rows(X: Array, task: Callable[[View], Sequence[Array]]) -> list[Array]:
+def sum_over_rows(
+    X: Array, task: Callable[[View], Sequence[Array]], joined: int = 1
+) -> list[Array]:
     """The sums of the stacks that `task` returns, over their blocks and over all pieces."""
-    pieces = over_rows(X, lambda v: [stack.sum(axis=0) for stack in task(v)])
+    pieces = over_rows(X, lambda v: [stack.sum(axis=0) for stack in task(v)], joined)
     return [np.sum(parts, axis=0) for parts in zip(*pieces, strict=True)]
 
 

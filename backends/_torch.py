@@ -1,6 +1,7 @@
 """PyTorch. Every kernel is made of its ordinary operations, so autograd needs no rules for them."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -12,10 +13,8 @@ from torch.autograd.forward_ad import unpack_dual
 
 from . import _torch_tiny as tiny
 from ._control import Kernel
-from ._generic import Backend
 from ._heap import retain_freed_memory
 from ._in_place import InPlaceBackend
-from ._polynomial import Polynomial
 from ._torch_compile import operator_serves, run_as_operator
 from ._torch_small import numpy_serves, run_on_numpy
 from ._torch_transforms import Largest, SolveAtZero, transformed, under_vmap
@@ -59,7 +58,9 @@ class TorchBackend(InPlaceBackend):
     def to_host(self, x: Array) -> Array:
         with torch._C._DisableFuncTorch():  # under torch.func.grad, even a plain view is wrapped
             x = torch.func.debug_unwrap(x)
-            return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True).copy()
+            # Copy first: memory that NumPy has shared can never be resized.
+            dtype = torch.float32 if x.dtype == torch.bfloat16 else x.dtype
+            return x.detach().to("cpu", dtype, copy=True).numpy(force=True)
 
     def detach(self, x: Array) -> Array:
         return x.detach()
@@ -168,14 +169,18 @@ class TorchBackend(InPlaceBackend):
         return out
 
     def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
-        if M.is_cpu and M.ndim == 2 and not self.tracked(M):
-            # Near the identity LAPACK finds no reason to pivot, and its factors are ours.
-            LW, order, singular = torch.linalg.lu_factor_ex(M)
-            if torch.equal(order, torch.arange(1, len(M) + 1).to(order) + singular):
-                I, solve = self.eye(M), torch.linalg.solve_triangular
-                L = LW.tril(-1) + I
-                return L, solve(L, I, upper=False), solve(LW, I, upper=True)
-        return super().lu_factors(M)
+        if not M.is_cpu or M.ndim > 2 or self.tracked(M) or (LW := _unpivoted_lu(M)) is None:
+            return super().lu_factors(M)
+        I, solve = self.eye(M), torch.linalg.solve_triangular
+        L = LW.tril(-1) + I
+        return L, solve(L, I, upper=False), solve(LW, I, upper=True)
+
+    def subtract_quotient(self, X: Array, M: Array, Y: Array) -> Array:
+        if not (self._large(X, M, Y) and M.is_cpu) or (LW := _unpivoted_lu(M)) is None:
+            return super().subtract_quotient(X, M, Y)
+        solve = functools.partial(torch.linalg.solve_triangular, LW, X, left=False, out=X)
+        solve(upper=True)
+        return solve(upper=False, unitriangular=True).sub_(Y)
 
     def divide_cholesky(self, Y: Array, S: Array) -> Array:
         if not self._large(Y, S):
@@ -203,34 +208,14 @@ def _recording() -> bool:
     return bool(torch.compiler.is_compiling() or torch._C._is_tracing())
 
 
-class _PackedBackend(TorchBackend):
-    """Runs under `on_stack`, on untracked matrices whose fast axis is the batch."""
+def _unpivoted_lu(M: Array) -> Array | None:
+    """Both factors in one matrix, if LAPACK finds no reason to pivot, as near the identity."""
+    LW, order, singular = torch.linalg.lu_factor_ex(M)
+    return LW if torch.equal(order, torch.arange(1, len(M) + 1).to(order) + singular) else None
 
-    def on_stack(self, function: Callable[..., T], *matrices: Array) -> T:
-        return function(self, *matrices)
 
-    def product(self, X: Array, Y: Array) -> Array:
-        if X.shape[-1] > 8:
-            return X.contiguous() @ Y.contiguous()
-        return self.combine((X, Y))
-
-    def gram(self, X: Array, Y: Array) -> Array:
-        return self.product(X.mH, Y)
-
-    def hermitian_product(self, X: Array, Y: Array, out: Array = None) -> Array:
-        return self.product(X, Y)
-
-    def combine(self, *terms: Term) -> Array:
-        return tiny.combine(terms)
-
-    def norm(self, X: Array) -> Array:
-        return tiny.norm(X)
-
-    def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
-        return Backend.polynomial(self, f, powers)
-
-    def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
-        return tiny.weighted_sums(self.constant(weights, matrices[0]), matrices)
+class _PackedBackend(tiny.Packed, TorchBackend):
+    """Runs what `on_stack` has packed."""
 
 
 class _OpaqueBackend(TorchBackend):

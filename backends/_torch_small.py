@@ -1,4 +1,4 @@
-"""Small CPU tensors run on NumPy, in the same memory: a map is all calls, and NumPy's cost less."""
+"""Small CPU tensors run on NumPy: at this size a map is all calls, and NumPy's cost less."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,7 @@ _ENTRIES, _COLUMNS = 8192, 24
 
 
 def numpy_serves(arrays: Sequence[Array]) -> bool:
-    """Whether the tensors are small and plain, and no mode or transform watches their operations."""
+    """Whether the tensors are small and plain, and no mode or transform is watching."""
     watchers = (
         torch._C._len_torch_dispatch_stack()
         + torch._C._len_torch_function_stack()
@@ -31,8 +31,10 @@ def numpy_serves(arrays: Sequence[Array]) -> bool:
 
 
 def run_on_numpy(job: Kernel, arrays: Sequence[Array], options: dict[str, Any]) -> Array:
+    # Copies both ways, because memory that NumPy has shared can never be resized.
+    copies = [x.detach().clone().numpy() for x in arrays]
     try:
-        return _tensor(NUMPY.run(job, [x.numpy(force=True) for x in arrays], **options))
+        return _tensor(NUMPY.run(job, copies, **options))
     except RuntimeError as error:
         if hasattr(error, "iterate"):
             error.iterate = _tensor(error.iterate)
@@ -40,5 +42,4 @@ def run_on_numpy(job: Kernel, arrays: Sequence[Array], options: dict[str, Any]) 
 
 
 def _tensor(x: Array) -> Array:
-    """A copy, because a tensor on NumPy's memory could not be resized."""
     return torch.from_numpy(np.array(x, order="C")).clone()

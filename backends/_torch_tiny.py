@@ -5,10 +5,16 @@ Here the batch is the fast axis in memory, so each step is one vector sweep. Sha
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 
+from ._generic import Backend
+from ._polynomial import Polynomial
 from ._typing import Array, Term
+
+T = TypeVar("T")
 
 
 def many_and_tiny(X: Array) -> bool:
@@ -34,27 +40,42 @@ def _batch_first(X: Array) -> Array:
     return X.movedim((0, 1), (-2, -1))
 
 
-def combine(terms: tuple[Term, ...]) -> Array:
-    """Sums of outer products, for matrices with one batch shape. The first term has a factor."""
-    total = None
-    for X, C in terms:
-        if C is None:
-            assert total is not None
-            total += X
-            continue
-        for column, row in zip(X[..., None].unbind(-2), C[..., None, :].unbind(-3), strict=True):
-            total = column * row if total is None else total.addcmul_(column, row)
-    return total
+class Packed(Backend):
+    """Operations on untracked, packed matrices that share one batch shape."""
 
+    def on_stack(self, function: Callable[..., T], *matrices: Array) -> T:
+        return function(self, *matrices)
 
-def norm(X: Array) -> Array:
-    squares = (_batch_last(X).conj() * _batch_last(X)).real
-    return squares.flatten(0, 1).sum(0).sqrt_()[..., None, None]
+    def product(self, X: Array, Y: Array) -> Array:
+        return self.combine((X, Y)) if X.shape[-1] <= 8 else X.contiguous() @ Y.contiguous()
 
+    def gram(self, X: Array, Y: Array) -> Array:
+        return self.product(X.mH, Y)
 
-def weighted_sums(weights: Array, matrices: list[Array]) -> list[Array]:
-    stack = torch.stack([_batch_last(X) for X in matrices])
-    return [_batch_first(X) for X in torch.tensordot(weights, stack, 1)]
+    def hermitian_product(self, X: Array, Y: Array, out: Array = None) -> Array:
+        return self.product(X, Y)
+
+    def combine(self, *terms: Term) -> Array:
+        total = None
+        for X, C in terms:
+            if C is None:
+                total = X.clone() if total is None else total.add_(X)
+                continue
+            columns, rows = X[..., None].unbind(-2), C[..., None, :].unbind(-3)
+            for column, row in zip(columns, rows, strict=True):
+                total = column * row if total is None else total.addcmul_(column, row)
+        return total
+
+    def norm(self, X: Array) -> Array:
+        X = _batch_last(X)
+        return (X.conj() * X).real.flatten(0, 1).sum(0).sqrt_()[..., None, None]
+
+    def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
+        return Backend.polynomial(self, f, powers)  # a workspace would lose the layout
+
+    def weighted_sums(self, weights: Array, matrices: list[Array]) -> list[Array]:
+        stack = torch.stack([_batch_last(X) for X in matrices])
+        return [_batch_first(X) for X in torch.tensordot(self.constant(weights, stack), stack, 1)]
 
 
 def inv_cholesky(S: Array) -> Array:

@@ -13,13 +13,13 @@ from ._protocol import Coefficients
 _SPARE = 32
 
 
-def _resolvent(b: Backend, A: Array, G: Array) -> Array:
-    """F = (I + G/4 - A/2)⁻¹."""
-    return b.inv(b.add_multiple(b.affine(G, 1 / 4, 1), -1 / 2, A))
+def _denominator(b: Backend, A: Array, G: Array) -> Array:
+    """F⁻¹ = I + G/4 - A/2."""
+    return b.add_multiple(b.affine(G, 1 / 4, 1), -1 / 2, A)
 
 
 def _coefficients(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
-    F = _resolvent(b, A, G)
+    F = b.inv(_denominator(b, A, G))
     return b.affine(F, 2, -1), F
 
 
@@ -33,7 +33,7 @@ def retract(b: Backend, U: Array, xi: Array, screen: Screen) -> Array:
 
     def short_step(_: float) -> Array:
         Z = b.add_multiple(K, 2, U)
-        return b.subtract(Z, _resolvent(b, b.skew(A), G), U, overwrite=True)
+        return b.subtract_quotient(Z, _denominator(b, b.skew(A), G), U)
 
     def far() -> Array:
         return b.combine(*long_step(b, U, K, A, _coefficients))

@@ -1,0 +1,46 @@
+"""Every cut of every series, by both ways of evaluating it, against the function in mpmath."""
+
+import mpmath
+import numpy as np
+import pytest
+from truth import assert_close, eps
+
+from stiefel_any.backends import _series, get_backend
+
+
+def angle_over_sine(x):
+    return 1 / mpmath.sinc(2 * mpmath.asin(mpmath.sqrt(x)))
+
+
+# The function, the largest radius in use, and the direction of the spectrum.
+FUNCTIONS = {
+    "EXP": (mpmath.exp, 2, 0.6 + 0.8j),
+    "EXP_SKEW": (mpmath.exp, 2, 1j),
+    "COS_ROOT": (lambda x: mpmath.cos(mpmath.sqrt(x)), 4, 1),
+    "SINC_ROOT": (lambda x: mpmath.sinc(mpmath.sqrt(x)), 4, 1),
+    "INV_SQRT": (lambda x: (1 + x) ** -0.5, 0.5, 1),
+    "ANGLE_OVER_SINE": (angle_over_sine, 0.5, 1),
+}
+
+
+@pytest.mark.parametrize("precision", ["complex128", "complex64"])
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("copies", [1, 400], ids=["few calls", "few products"])
+def test_every_radius(name, precision, copies):
+    function, largest, direction = FUNCTIONS[name]
+    for radius in [*(largest * 2 ** (-np.arange(128) / 8)), 1e-8, 1e-12, 0.0]:
+        x = (radius * direction * np.cos(np.linspace(0, np.pi, 11))).astype(precision)
+        with mpmath.workdps(30):
+            expected = np.array([complex(function(mpmath.mpc(value))) for value in x.tolist()])
+        X = np.tile(x, copies)[:, None, None]
+        values = getattr(_series, name)(get_backend(X), [X, X * X], radius)
+        assert values.dtype == precision
+        assert_close(values[:11, 0, 0], expected, 3 * eps(precision) * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("radius", "products"), [(0.02, 3), (0.06, 4), (0.25, 6)])
+def test_products_for_an_inverse_square_root(radius, products):
+    """Taylor's series by Paterson–Stockmeyer takes 4, 5 and 8."""
+    X = np.eye(2)
+    plan = _series.INV_SQRT.cut(get_backend(X), radius, X).plan(2)
+    assert plan.width - 1 + len(plan.products) == products
