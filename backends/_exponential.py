@@ -70,7 +70,9 @@ def expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
 def _expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     xp, p, I = b.xp, A.shape[-1], b.eye(A)
     # The matrix is similar to the skew [[A, -√G], [√G, 0]], whose spectrum this bounds.
-    (P2, _), size = hermitian_powers(b, b.hermitian_product(A, A) - G)
+    (P2, square), size = hermitian_powers(b, b.hermitian_product(A, A) - G)
+    if p**2 >= _LARGE:  # one more squaring tightens it by more terms than it costs
+        size = xp.where(size < 1e3, xp.sqrt(hermitian_powers(b, b.detach(square))[1]), size)
     radius = xp.sqrt(4 / 3 * size)
 
     def whole() -> tuple[Array, Array]:

@@ -237,7 +237,7 @@ def test_few_scalars_reach_the_host(rng, monkeypatch, library, method, shape):
             count_reads(lib, monkeypatch, partial(function, U, X, method=method, check=check))
             for check in (True, False)
         )
-        assert without < with_checks <= without + 3
+        assert without < with_checks <= without + 2
         assert without <= READS[method][function is st.inverse_retract]
 
 
