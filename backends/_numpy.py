@@ -134,14 +134,14 @@ class NumPyBackend(TallProducts):
     def divide_cholesky(self, Y: Array, S: Array) -> Array:
         if not self._large(Y):
             return super().divide_cholesky(Y, S)
-        try:
-            R = np.linalg.cholesky(S).conj().T
-        except np.linalg.LinAlgError:
-            return Y * np.nan
-        # Substitution by strips: the columns to the left already hold the result.
-        for i, j in strips(len(R)):
-            F = small.inv_upper(R[i:j, i:j])
-            Y[:, i:j] = Y[:, :j] @ np.concatenate([R[:i, i:j] @ -F, F])
+        # Factor and substitute by strips: the columns to the left already hold the result.
+        R = np.empty_like(S)
+        for i, j in strips(len(S)):
+            above = R[:i, i:j]
+            row = S[i:j, i:] - above.conj().T @ R[:i, i:]
+            F = self.inv_cholesky(row[:, : j - i])
+            np.matmul(F.conj().T, row[:, j - i :], out=R[i:j, j:])
+            Y[:, i:j] = Y[:, :j] @ np.concatenate([above @ -F, F])
         return Y
 
     def inv_cholesky(self, S: Array) -> Array:
