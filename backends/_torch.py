@@ -14,13 +14,16 @@ from torch.autograd.forward_ad import unpack_dual
 from . import _torch_tiny as tiny
 from ._control import Kernel
 from ._heap import retain_freed_memory
-from ._in_place import InPlaceBackend
+from ._in_place import LEAF, InPlaceBackend
 from ._torch_compile import operator_serves, run_as_operator
 from ._torch_small import numpy_serves, run_on_numpy
 from ._torch_transforms import Largest, SolveAtZero, transformed, under_vmap
 from ._typing import Array, DType, Term
 
 T = TypeVar("T")
+
+# Tall frames on the CPU go by blocks of this many rows.
+_ROWS = 512
 
 
 class TorchBackend(InPlaceBackend):
@@ -159,7 +162,23 @@ class TorchBackend(InPlaceBackend):
         X.diagonal(0, -2, -1).add_(shift)
         return X
 
+    def _tall(self, X: Array, other: Array) -> bool:
+        tall = X.ndim == other.ndim == 2 and X.is_cpu and len(X) >= 16 * _ROWS
+        return bool(tall and not self.tracked(X, other))
+
+    def consume(self, Y: Array, C: Array) -> Array:
+        if not self._tall(Y, C):
+            return Y @ C
+        for piece in Y.split(8 * _ROWS):  # faulting in a new frame would cost as much again
+            torch.mm(piece.clone(), C, out=piece)
+        return Y
+
     def gram(self, X: Array, Y: Array) -> Array:
+        if self._tall(X, Y) and max(X.shape[1], Y.shape[1]) <= 2 * LEAF:
+            # MKL shares out the small result, not the long sums. A batch gives each thread rows.
+            whole = len(X) - len(X) % _ROWS
+            left, right = (M[:whole].unflatten(0, (-1, _ROWS)) for M in (X, Y))
+            return (left.mH @ right).sum(0, dtype=X.dtype) + X[whole:].mH @ Y[whole:]
         return self.hermitian_product(X.mH, Y) if X is Y else X.mH @ Y
 
     def weigh(self, weights: Array, stack: Array, out: Array) -> Array:

@@ -3,6 +3,7 @@ import pytest
 import truth
 from hypothesis import given
 from hypothesis import strategies as draw
+from libraries import Library
 from scipy import linalg
 from truth import CLOSED_FORM, DISTINCT, POLAR_AND_QR, H, assert_close, defect, eps, frame, sample
 
@@ -47,15 +48,18 @@ def test_wide_frames(eager, rng, method, norm):
 
 @every_method
 @pytest.mark.parametrize("shape", [(30_001, 12), (2, 9000, 33), (8301, 100)], ids=str)
-def test_row_blocks_agree_with_a_small_copy(rng, dtype, method, shape):
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+def test_row_blocks_agree_with_a_small_copy(rng, library, dtype, method, shape):
     """An isometric embedding of a small problem must give the embedded answer."""
     p = shape[-1]
     basis = frame(rng, *shape[:-1], 2 * p, dtype=np.result_type(dtype, float))
     u, x = sample(rng, 2 * p, p, dtype=basis.dtype)
     U, xi = (basis @ u).astype(dtype), (basis @ x).astype(dtype)
-    V = st.retract(U, xi, method=method)
+    V = Library(library).call(st.retract, U, xi, method=method)
     assert_close(V, basis @ truth.retract(u, x, method), 10 * eps(dtype))
-    assert_close(st.inverse_retract(U, V, method=method), xi, 20 * eps(dtype))
+    assert_close(
+        Library(library).call(st.inverse_retract, U, V, method=method), xi, 20 * eps(dtype)
+    )
 
 
 @pytest.mark.parametrize("method", ["polar_light", "cayley", "qr"])

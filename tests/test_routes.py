@@ -39,6 +39,15 @@ def test_a_first_pass_finds_bad_input(tuned, rng, method, shape):
             tuned.call(function, *arguments, method=method)
 
 
+@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("shape", [(9001, 3), (210, 200)], ids=str)
+def test_work_in_place_spares_the_arguments(tuned, rng, name, shape):
+    given = [X.round(9) for X in triple(rng, *shape)]  # inexact, so that frames get polished
+    arrays = [tuned.array(X) for X in given]
+    ALL[name](*arrays)
+    assert all((tuned.host(X) == before).all() for X, before in zip(arrays, given, strict=True))
+
+
 @every_method
 def test_a_last_pass_repairs_drift(rng, method):
     U, xi = sample(rng, 9001, 30)
