@@ -57,7 +57,7 @@ class Polynomial:
 
 
 def _factored(c: Array, radius: float) -> Plan | None:
-    """Degree 4s from s powers and two more products, after Sastre (2018); None if it loses digits.
+    """Degree 4s from s powers and two more products, after Sastre; None if that loses digits.
 
     The polynomial is ±(g + w)(g - w) + f, with g of degree 2s, and w and f of degree s.
     """
