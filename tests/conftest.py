@@ -77,7 +77,10 @@ def is_thinned_out(params, on_jax):
     return (
         params.get("method") in ("exp_canonical", "cholesky_qr", "short_quasi_geodesic_cayley")
         or params.get("metric") == 0.75
-        or params.get("shape") == (4, 4)
+        or params.get("shape") in ((4, 4), (5, 4))
+        or ("auto" in params and params.get("method") == "polar_light_cayley")
+        or ("auto" in params and params.get("kind") == "linear")
+        or ("auto" in params and params.get("name") == "square" and "method" in params)
         or (params.get("double") == "complex128" and params.get("name") in ("square", "generic"))
         or (params.get("method") == "exp" and params.get("name") == "jax.vmap")
         or params.get("outer", 0) != params.get("inner", 0)
