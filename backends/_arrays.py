@@ -2,12 +2,13 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from array_api_compat import device
 
-from ._typing import Array, DType, Namespace
+from ._typing import Array, DType, Namespace, Term
 
 
 class Arrays:
@@ -123,9 +124,6 @@ class Arrays:
         X = self.detach(X)
         return self.xp.sqrt(self.dot(X, X))
 
-    def square_norm(self, X: Array) -> Array:
-        return self.norm(X) ** 2
-
     def largest(self, X: Array) -> Array:
         """The largest magnitude of an entry, shaped (..., 1, 1), with no derivative."""
         return self.xp.max(self.xp.abs(self.detach(X)), axis=(-2, -1), keepdims=True)
@@ -157,6 +155,10 @@ class Arrays:
     def block(self, rows: list[list[Array]]) -> Array:
         """The matrix [[A, B], [C, D]]."""
         return self.join([self.join(row, -1) for row in rows], -2)
+
+
+def arrays_in(terms: Sequence[Term]) -> list[Array]:
+    return [M for term in terms for M in term if M is not None]
 
 
 @functools.lru_cache(maxsize=64)

@@ -131,4 +131,4 @@ def _cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:
 
 def cayley(b: Backend, A: Array) -> Array:
     """Cay(A/2) = (I - A/2)⁻¹(I + A/2), which matches expm A to second order."""
-    return b.affine(b.inv(b.affine(A, -0.25, 0.5)), 1, -1)
+    return b.affine(b.inv(b.affine(A, -0.5, 1)), 2, -1)

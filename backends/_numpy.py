@@ -73,9 +73,6 @@ class NumPyBackend(TallProducts):
             return np.array(np.vdot(X, Y).real, ndmin=2)
         return super().dot(X, Y)
 
-    def square_norm(self, X: Array) -> Array:
-        return self.dot(X, X) if X.ndim == 2 else super().square_norm(X)
-
     def at_least(self, x: Array, floor: float) -> Array:
         return np.maximum(x, floor)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ._arrays import arrays_in
 from ._generic import Backend
 from ._in_place import LEAF, InPlaceBackend
 from ._numpy_rows import View, is_narrow, is_tall, over_rows, sum_over_rows
@@ -39,8 +40,7 @@ class TallProducts(InPlaceBackend):
     def combine_with_sums(
         self, terms: Sequence[Term], sums: Sums, *frames: Array
     ) -> tuple[Array, list[Array]]:
-        arrays = (M for term in terms for M in term if M is not None)
-        if not (is_tall(terms[0][0]) and _in_blocks(*arrays, *frames)):
+        if not _in_blocks(*arrays_in(terms), *frames):
             return super().combine_with_sums(terms, sums, *frames)
         write, joined = _writer(out := _room_for(terms), terms)
 
@@ -93,7 +93,7 @@ def _in_blocks(X: Array, *others: Array) -> bool:
 
 
 def _room_for(terms: Sequence[Term]) -> Array:
-    arrays = [M for term in terms for M in term if M is not None]
+    arrays = arrays_in(terms)
     (X, C), batch = terms[0], np.broadcast_shapes(*(M.shape[:-2] for M in arrays))
     width = (X if C is None else C).shape[-1]
     return np.empty((*batch, X.shape[-2], width), np.result_type(*arrays))

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
+from ._arrays import arrays_in
 from ._typing import Array, Term
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ def step_grams(b: Backend, U: Array, xi: Array, screen: Screen, *, both: bool) -
 
     grams = b.row_sums(sums, U, xi)
     if screen:
-        screen(b.estimate(grams.pop(0), *b.probe_gram(grams[0])))
+        point, *grams = grams
+        screen(b.estimate(point, *b.probe_gram(grams[0])))
     return grams
 
 
@@ -60,7 +62,7 @@ def combine_gram(b: Backend, *terms: Term) -> tuple[Array, Array]:
 
 def combine_probe(b: Backend, *terms: Term) -> tuple[Array, Array]:
     """V = ``combine(*terms)`` and the estimate of its defect: the arguments of `polish`."""
-    if b.tracked(*(X for term in terms for X in term if X is not None)):
+    if b.tracked(*arrays_in(terms)):
         return b.combine(*terms), None
     V, probed = b.combine_with_sums(terms, lambda V: list(b.probe(V)))
     return V, b.estimate(*probed)

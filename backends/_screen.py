@@ -24,7 +24,7 @@ def probe(b: Backend, U: Array, xi: Array | None = None) -> tuple[Array, ...]:
         if xi is None:
             return (b.gram(U, U),)
         A = b.gram(U, xi)
-        return b.gram(U, U), A + b.adjoint(A), b.square_norm(xi)
+        return b.gram(U, U), A + b.adjoint(A), b.norm(xi) ** 2
     z = b.probes(U)
     Uz = U @ z
     point = b.thin_gram(U, Uz)
@@ -38,7 +38,7 @@ def probe_gram(b: Backend, A: Array) -> tuple[Array, Array]:
     """What `probe` adds for ξ, from A = Uᴴξ at O(p²). ‖A‖ ≤ ‖ξ‖ errs on the strict side."""
     A = b.detach(A)
     if A.shape[-1] <= _NARROW:
-        return A + b.adjoint(A), b.square_norm(A)
+        return A + b.adjoint(A), b.norm(A) ** 2
     z = b.probes(A)
     Az = A @ z
     return Az + b.thin_gram(A, z), b.dot(Az, Az)

@@ -12,6 +12,7 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from . import _torch_tiny as tiny
+from ._arrays import arrays_in
 from ._control import Kernel
 from ._heap import retain_freed_memory
 from ._in_place import LEAF, InPlaceBackend
@@ -129,7 +130,7 @@ class TorchBackend(InPlaceBackend):
         return x.clamp(min=floor)
 
     def combine(self, *terms: Term) -> Array:
-        arrays = [M for term in terms for M in term if M is not None]
+        arrays = arrays_in(terms)
         products = [(X, C) for X, C in terms if C is not None]
         addends, batch = [X for X, C in terms if C is None], arrays[0].shape[:-2]
         alike = len(batch) < 2 and all(M.shape[:-2] == batch for M in arrays)

@@ -67,6 +67,7 @@ def step_screen(b: Backend, U: Array, xi: Array, rounding: float) -> Screen:
 
     def screen(estimate: Array) -> None:
         if not _clean(b, U, estimate):
+            # It probes again, now against ‖ξ‖, which spares a long step the exact products.
             check_tangent(b, U, xi, rounding)
 
     return screen if b.known(U, xi) else None

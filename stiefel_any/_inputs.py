@@ -31,10 +31,7 @@ class Inputs(NamedTuple):
 def prepare(**named: Any) -> Inputs:
     """Validate matrices of one shape (..., n, p) with n ≥ p, whose batches broadcast."""
     inputs = convert(named)
-    first, *others = (x.shape for x in inputs.arrays)
-    valid = len(first) > 1 and 0 < first[-1] <= first[-2]
-    if not (valid and all(shape == first for shape in others)):
-        _check_shapes(list(named), inputs.arrays)
+    _check_shapes(list(named), inputs.arrays)
     return inputs
 
 

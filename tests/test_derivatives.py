@@ -104,6 +104,10 @@ def test_project_and_distance(auto, rng, double, name):
     auto.check(lambda U, V: st.distance(U, V, metric=0.7) ** 2, U, truth.exp(U, xi, 0.7))
 
 
+def test_cayley_of_a_frame_wide_enough_to_form_its_normal_part(auto, rng):
+    auto.check(partial(st.retract, method="cayley", check=False), *sample(rng, 38, 36))
+
+
 def test_project_of_a_general_matrix(auto, rng):
     auto.check(st.project, gaussian(rng, (7, 3)) * [1, 10, 0.1], order=2)
 

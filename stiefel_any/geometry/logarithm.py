@@ -31,6 +31,7 @@ def log(
     tol = 64 * b.eps(U) * math.sqrt(p) if tol is None else tol
     given, (U, V) = (U, V), (b.polish(U), b.polish(V))
     start, end, joined = b.detach(U), b.detach(V), None
+    # M = UᴴV still holds unless polishing gave a new frame.
     M = b.detach(M) if U is given[0] and V is given[1] else b.gram(start, end)
     if n == p and not b.is_complex(U):
         joined = xp.linalg.slogdet(M)[0][..., None, None] > 0

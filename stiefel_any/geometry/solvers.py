@@ -58,11 +58,11 @@ def _iterate(
 
     def step(s: _State) -> _State:
         z, memory = update(s)
-        sane = b.norm(z - s.z) < 4 * b.norm(v)
-        z = xp.where(active(s) & sane, z, s.z)
+        moving, sane = active(s), b.norm(z - s.z) < 4 * b.norm(v)
+        z = xp.where(moving & sane, z, s.z)
         end = endpoint(b, z, beta)
         residual = b.norm(v - end)
-        keep = active(s) & ((s.residual > tol) | (residual < s.residual))
+        keep = moving & ((s.residual > tol) | (residual < s.residual))
         z, end = xp.where(keep, z, s.z), xp.where(keep, end, s.end)
         residual = xp.where(keep, residual, s.residual)
         gained = residual < 0.9 * s.best
