@@ -12,6 +12,7 @@ from ._frames import span
 from ._frames.guesser import run_ahead
 from ._frames.mass import Mass
 from ._frames.space import Space
+from ._frames.sums import block_rows, gram_by_blocks
 from ._kernel import Kernel
 from ._linalg import equations, exponential, factorisations, logarithm, polar, polynomial
 from ._linalg.dtypes import copy, is_complex
@@ -53,14 +54,19 @@ class Backend:
 
     def gram(self, X: Array, Y: Array) -> Array:
         """XᴴY, for `X` of shape (..., n, p) and `Y` of shape (..., n, q)."""
-        return adjoint(self, X) @ Y
+        rows = 0 if self.splits_rows else block_rows(X, Y)
+        return gram_by_blocks(self, X, Y, rows) if rows else adjoint(self, X) @ Y
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
         """The sum of X @ C over the pairs ``(X, C)``, as a new array. C = None adds X itself."""
-        parts = [X if C is None else X @ C for X, C in terms]
+        parts = [X if C is None else self._times(X, C) for X, C in terms]
         if len(terms) == 1 and terms[0][1] is None:
             return copy(self, parts[0])
         return sum(parts[1:], parts[0])
+
+    def _times(self, X: Array, C: Array) -> Array:
+        """X @ C. Its derivative by C sums over the rows, and needs the care that `gram` takes."""
+        return X @ C
 
     # Small matrices. A bad entry of a stack gives NaN there, and never an exception.
 

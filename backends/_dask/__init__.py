@@ -26,7 +26,7 @@ from .._typing import Array, DType
 from . import tasks
 from .graph import SMALL, map_rows
 from .internals import meta_of
-from .mass import small_mass, solve_by_columns
+from .mass import row_scales, small_mass, solve_by_columns
 from .thresholds import FAN_IN
 
 
@@ -80,7 +80,7 @@ class DaskBackend(Backend):
         dtype = real_dtype(self, first) if job.scalar else first.dtype
         if 0 in shape:
             return da.zeros(shape, dtype=dtype)
-        R, expand = _reduce(arrays)
+        R, expand = _reduce_scaled(arrays, mass)
         rows = () if job.scalar else (R.shape[-2], p + 1)
         small_shape = (*job.leading, *first.shape[:-2], *rows)
         task = functools.partial(tasks.run_small, job.name, len(arrays), options)
@@ -89,7 +89,7 @@ class DaskBackend(Backend):
         return result if job.scalar else expand(result)
 
     def reduce(self, frames: Array, mass: Mass | None = None) -> Reduced:
-        R, expand = _reduce(_common_chunks(list(frames)))
+        R, expand = _reduce_scaled(_common_chunks(list(frames)), mass)
         lazy = [] if mass is None else [small_mass(self, mass, _basis(R, expand))]
         R, *projected = da.compute(R, *lazy)
         b = get_backend(R)
@@ -126,6 +126,17 @@ def _common_chunks(arrays: Sequence[Array]) -> list[Array]:
     finest = (min((x.chunks[axis] for x in arrays), key=max) for axis in range(len(shape)))
     chunks = [tuple(size for size in sizes if size) or (0,) for sizes in finest]
     return [x.rechunk((*chunks, -1), method="tasks") for x in arrays]
+
+
+def _reduce_scaled(
+    arrays: list[Array], mass: Mass | None
+) -> tuple[Array, Callable[[Array], Array]]:
+    """`_reduce`, to a basis in which the mass matrix is no longer graded."""
+    if mass is None:
+        return _reduce(arrays)
+    d = row_scales(mass, arrays)
+    R, expand = _reduce([d * X for X in arrays])
+    return R, lambda C: expand(C) / d
 
 
 def _reduce(arrays: list[Array], outermost: bool = True) -> tuple[Array, Callable[[Array], Array]]:

@@ -1,6 +1,7 @@
 """A mass matrix on row blocks: project it onto the basis that the first pass found."""
 
 import itertools
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,30 @@ from .._registry import get_backend
 from .._typing import Array
 from .internals import meta_of
 from .tasks import plain
+
+
+def row_scales(mass: Mass, arrays: Sequence[Array]) -> Array:
+    """A column d for which the rows of d·X can be reduced with no loss in the norm of B.
+
+    It is the root of B's diagonal, raised for light rows whose entries are not large in return:
+    their values would be lost in the rounding of the others.
+    """
+    first = arrays[0]
+    diagonal = da.diagonal(mass.B) if mass.kind == "dense" else mass.B
+    diagonal = da.from_array(diagonal.diagonal()) if mass.kind == "sparse" else diagonal
+    w = abs(diagonal).astype(meta_of(first).real.dtype).rechunk((first.chunks[-2],))[:, None]
+    meta = meta_of(first).real
+    return da.map_blocks(
+        _scales, w, w.max(), first.shape[-2], *arrays, chunks=(*first.chunks[:-1], (1,)), meta=meta
+    )
+
+
+def _scales(w: Array, heaviest: Array, n: int, *blocks: Array) -> Array:
+    b = get_backend(w)
+    with b.context(w):
+        squares = sum(b.xp.mean(abs(plain(X)) ** 2, axis=-1, keepdims=True) for X in blocks)
+        d = b.xp.sqrt(plain(w) + 1 / (n * squares + 1 / heaviest))
+        return b.xp.where(d > 0, d, 1.0)  # NaN must stay in its own argument
 
 
 def small_mass(b: Backend, mass: Mass, Q: Array) -> Array:

@@ -32,6 +32,12 @@ class Mass(NamedTuple):
     def is_array(self) -> bool:
         return self.kind in ("weights", "dense")
 
+    def diagonal(self, b: Backend, like: Array) -> Array:
+        """Its n diagonal entries, for weights and for matrices that are stored."""
+        if not self.is_array:
+            return b.constant(self.B.diagonal(), like)
+        return self.B if self.kind == "weights" else b.xp.linalg.diagonal(self.B)
+
     def apply(self, b: Backend, X: Array) -> Array:
         """BX, for X of shape (..., n, k)."""
         if self.kind == "weights":

@@ -23,6 +23,7 @@ from .layout import tall_qr
 from .probes import estimate_defect, if_exact
 from .space import Space
 from .tall import Tall, evaluate_with_gram
+from .weighted import weighted_basis
 
 if TYPE_CHECKING:
     from .._backend import Backend
@@ -115,7 +116,7 @@ def _repeated_cholesky(space: Space, Y: Array, H: Array) -> Array:
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         Y, H = state
         lengths = real(b, diagonal(b, b.detach(H)))
-        Y = Y @ b.inv_cholesky(H + I * xp.where(lengths > 0, shift * lengths, 1.0))
+        Y = b.combine((Y, b.inv_cholesky(H + I * xp.where(lengths > 0, shift * lengths, 1.0))))
         return Y, space.gram(Y, Y)
 
     def remaining(state: tuple[Array, Array]) -> Array:
@@ -128,8 +129,10 @@ def _repeated_cholesky(space: Space, Y: Array, H: Array) -> Array:
 
 def basis_around(space: Space, X: Array) -> Array:
     """Orthonormal columns whose leading ones span those of X, even if X is rank deficient."""
-    Q = tall_qr(space.b, X)[0]
-    return Q if space.mass is None else _repeated_cholesky(space, Q, space.gram(Q, Q))
+    if space.mass is None:
+        return tall_qr(space.b, X)[0]
+    Q = weighted_basis(space, X)
+    return times_in_place(space, Q, tall_qr(space.b, space.gram(Q, X))[0])
 
 
 def principal_axes(space: Space, K: Array) -> Array:

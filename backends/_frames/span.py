@@ -6,16 +6,15 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._linalg.dtypes import eps
-from .._linalg.elementary import adjoint, at_least, diagonal, eye, indicator, join, real, skew, sym
+from .._linalg.elementary import adjoint, at_least, diagonal, indicator, join, real, skew, sym
 from .._typing import Array
 from .layout import tall_qr
 from .mass import DEFINITE_REMEDY, Mass
+from .space import Space
+from .weighted import CONDITION, weighted_basis
 
 if TYPE_CHECKING:
     from .._backend import Backend
-
-# The condition of a Gram matrix up to which the basis it gives is orthonormal to rounding.
-_CONDITION = 128.0
 
 
 class Span(NamedTuple):
@@ -43,7 +42,7 @@ class Span(NamedTuple):
             factor, root = W / adjoint(b, lengths) / sigma, adjoint(b, W * sigma) * lengths
             R, turn = (root, W) if R is None else (root @ R, turn @ W)
             condition = b.read(at_least(b, w[..., -1:], 1.0) / sigma**2)
-            if condition is not None and condition <= _CONDITION:
+            if condition is not None and condition <= CONDITION:
                 # Undo the eigenvectors' arbitrary turn, so that a second run finds the same basis.
                 return cls(turn @ R, (*factors, factor @ adjoint(b, turn)))
             factors += (factor,)
@@ -71,24 +70,32 @@ def reduce(b: Backend, frames: Array, mass: Mass | None = None) -> Reduced:
     """Reduce (N, n, p) frames. Their coordinates are ordinary frames, whatever the mass matrix."""
     count = frames.shape[0]
     Z = [join(b, [frames[i, ...] for i in range(count)], -1)]
-    span = Span.of(b, Z)
-    small = b.xp.stack(split_columns(span.coordinates, count))
-    reduced = Reduced(small, lambda C: span.basis(b, Z)(C))
     if mass is None:
-        return reduced
-    Q = reduced.expand(eye(b, adjoint(b, span.coordinates)))
-    return whiten(b, reduced, b.gram(Q, mass.apply(b, Q)))
+        span = Span.of(b, Z)
+        small = b.xp.stack(split_columns(span.coordinates, count))
+        return Reduced(small, lambda C: span.basis(b, Z)(C))
+    space = Space(b, mass)
+    Q = weighted_basis(space, Z[0])
+    R = space.gram(Q, Z[0])
+    _refuse_mass(b, ~b.xp.isfinite(b.norm(R)))
+    return Reduced(b.xp.stack(split_columns(R, count)), lambda C: Q @ C)
 
 
 def whiten(b: Backend, reduced: Reduced, small_mass: Array) -> Reduced:
-    """Go from a basis Q to one that is orthonormal in B, given QᴴBQ."""
-    F = b.inv_cholesky(sym(b, small_mass))
-    lopsided = b.norm(skew(b, small_mass)) > 1e-4 * b.norm(small_mass)
-    if b.read(indicator(b, lopsided | ~b.xp.isfinite(b.norm(F)))):
+    """Go from a basis Q to one that is orthonormal in B, given QᴴBQ, which may be singular."""
+    (w, W), size = b.eigh(sym(b, small_mass)), b.norm(small_mass)
+    _refuse_mass(b, (b.norm(skew(b, small_mass)) > 1e-4 * size) | ~(w > -1e-4 * size))
+    sigma = b.xp.sqrt(b.xp.maximum(w, eps(b, w) * w[..., -1:]))
+    # Descending, so that a map which needs a further direction takes one that B sees.
+    R, F = (b.xp.flip(X, axis=-1) for X in (W * sigma, W / sigma))
+    return Reduced(b.gram(R, reduced.coordinates), lambda C: reduced.expand(F @ C))
+
+
+def _refuse_mass(b: Backend, bad: Array) -> None:
+    if b.read(indicator(b, bad)):
         raise ValueError(
             f"mass is not Hermitian positive definite on the frames. {DEFINITE_REMEDY}"
         )
-    return Reduced(b.inv(F) @ reduced.coordinates, lambda C: reduced.expand(F @ C))
 
 
 def split_columns(R: Array, count: int) -> list[Array]:

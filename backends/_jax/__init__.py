@@ -23,7 +23,7 @@ from .._linalg.elementary import FUSED, adjoint, eye, largest, may_hold_nan
 from .._linalg.polynomial import weighted_sums
 from .._registry import Library
 from .._typing import Array
-from . import cpu, meshes
+from . import cpu, meshes, sums
 
 T = TypeVar("T")
 
@@ -34,7 +34,8 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 class JaxBackend(Backend):
     # One compiled call in place of several operations, each dispatched and compiled apart.
-    _gram = _compiled(Backend.gram)
+    _gram = _compiled(sums.gram)
+    _times = sums.times
     norm = _compiled(Backend.norm)
     eigh = _compiled(Backend.eigh)
     svd = _compiled(Backend.svd)

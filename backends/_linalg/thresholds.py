@@ -12,6 +12,11 @@ COMPANION_ENTRIES = 48**2
 SQUAT_RATIO = 32
 #: Up to this width, the exact Gram matrix of a frame costs no more than probing it.
 EXACT_WIDTH = 8
+#: A library may add up a product's terms one by one, and lose n ε / 10 if they are alike. So sums
+#: over more than `LONG_ROWS` go by blocks of `SUMMED_ROWS`.
+LONG_ROWS, SUMMED_ROWS = 768, 256
+#: From this width BLAS makes such blocks itself, so that ours can be `SUMMED_ROWS` times as long.
+BLOCKED_WIDTH = 12
 #: From this many multiply-adds, a product takes a GPU longer than a read does. It is an estimate.
 HEAVY_WORK = 1024**3
 #: Off the host, an unpivoted LU splits a matrix into this many blocks at once, up to this order.

@@ -13,6 +13,8 @@ from .thresholds import JOINED_WIDTH
 def gram(b: Backend, X: Array, Y: Array) -> Array:
     # NumPy recognises X.mT @ X on one buffer, and makes it a symmetric rank-k update.
     if not is_tall(X) or Y.shape[-1] != X.shape[-1] or 0 in Y.shape + X.shape:
+        if X.shape[-1] != Y.shape[-1] == 1 or Y.shape[-1] != X.shape[-1] == 1:
+            return Backend.gram(b, X, Y)  # OpenBLAS sums by blocks, except for a single column
         return X.conj().mT @ Y  # the method, unlike np.conj, does not copy a real array
     if X.ndim > 2 or Y.ndim > 2:
         # Each tall frame is far more work than this loop.

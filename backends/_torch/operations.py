@@ -1,4 +1,4 @@
-"""PyTorch's side of the contract. All is ordinary operations, so autograd needs no rules."""
+"""PyTorch's side of the contract. Nearly all is ordinary operations, which need no rules."""
 
 import contextlib
 import math
@@ -12,9 +12,12 @@ from torch.autograd.forward_ad import unpack_dual
 from .._backend import Backend
 from .._frames.mass import Mass, by_columns
 from .._linalg import factorisations, in_place
+from .._linalg.dtypes import is_double
 from .._linalg.elementary import eye, nan_unless, sym, table, table_slot
 from .._linalg.in_place import is_wide
 from .._linalg.polynomial import Polynomial
+from .._linalg.primitive import as_double, as_single
+from .._linalg.thresholds import LONG_ROWS
 from .._typing import Array, DType, Evaluated, RowSums, Term
 from . import tall
 from .gaps import linalg
@@ -26,6 +29,7 @@ T = TypeVar("T")
 
 class TorchOperations(Backend):
     gram = tall.gram
+    _times = tall.times
     hermitian_product = in_place.hermitian_product
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
@@ -136,6 +140,9 @@ class TorchOperations(Backend):
 
 @factorisations.factorise.register
 def _factorise(b: TorchOperations, name: str, X: Array, **options: Any) -> Any:
+    if name == "qr" and X.is_cpu and X.shape[-2] > LONG_ROWS and not is_double(b, X):
+        # MKL's reflections add up their terms one by one.
+        return [as_single(b, part) for part in linalg(b, name, as_double(b, X), **options)]
     return linalg(b, name, X, **options)
 
 

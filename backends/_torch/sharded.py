@@ -171,17 +171,19 @@ def _whole(mass: Mass | None) -> Mass | None:
 
 
 def _root_of_weights(mass: Mass | None) -> Array | None:
-    """√B as a column, if B is diagonal: √B U is an ordinary frame."""
+    """√B as a column, if B is diagonal and has no zeros: √B U is an ordinary frame."""
     if mass is None or mass.kind != "weights":
         return None
     w = mass.B.detach().to_local()
-    good = w.isfinite() & (w.real > 0) & ((w - w.conj()).abs() <= 1e-4 * w.real)
+    good = w.isfinite() & ((w - w.conj()).abs() <= 1e-4 * w.real)
+    if not _on_any_rank(not (good & (w != 0)).all(), mass.B):
+        return mass.B.sqrt()[:, None]
     if _on_any_rank(not good.all(), mass.B):
         good = joined(good.float(), mass.B.device_mesh, axes_of(mass.B), mass.B.shape)
         i = int(good.full_tensor().argmin())
         value = mass.B.full_tensor()[i].item()
         raise ValueError(f"{NOT_DEFINITE}: mass[{i}] is {value}. {DEFINITE_REMEDY}")
-    return mass.B.sqrt()[:, None]
+    return None
 
 
 def _on_any_rank(condition: bool, like: Array) -> bool:

@@ -1,21 +1,73 @@
 """PyTorch's products and sums of frames."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
 from .._backend import Backend
+from .._frames.sums import block_rows, gram_by_blocks
 from .._typing import Array, Term
+from .private import in_forward_mode
 from .thresholds import BLOCK_ROWS, BLOCK_WIDTH, OVERWRITTEN_ROWS, TALL_ROWS
 
 
 def gram(b: Backend, X: Array, Y: Array) -> Array:
     if _is_tall(b, X, Y) and max(X.shape[1], Y.shape[1]) <= BLOCK_WIDTH:
         # MKL shares out the small result, not the long sums. A batch gives each thread rows.
-        whole = len(X) - len(X) % BLOCK_ROWS
-        left, right = (M[:whole].unflatten(0, (-1, BLOCK_ROWS)) for M in (X, Y))
-        return (left.mH @ right).sum(0, dtype=X.dtype) + X[whole:].mH @ Y[whole:]
-    return b.hermitian_product(X.mH, Y) if X is Y else X.mH @ Y
+        return gram_by_blocks(b, X, Y, BLOCK_ROWS)
+    if not (rows := block_rows(X, Y)):
+        return b.hermitian_product(X.mH, Y) if X is Y else X.mH @ Y
+    if _needs_rule(b, X, Y):
+        return _Gram.apply(b, X, Y)
+    return gram_by_blocks(b, X, Y, rows)
+
+
+def times(b: Backend, X: Array, C: Array) -> Array:
+    return _Times.apply(b, X, C) if _is_long_and_tracked(b, X, C) else X @ C
+
+
+def _needs_rule(b: Backend, X: Array, Y: Array) -> bool:
+    """Whether the rules below can serve. Forward mode sums nothing, and a graph refuses them."""
+    graph = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+    return not graph and b.tracked(X, Y) and not in_forward_mode()
+
+
+def _is_long_and_tracked(b: Backend, X: Array, C: Array) -> bool:
+    return bool(X.shape[-2] >= TALL_ROWS and block_rows(X, C) and _needs_rule(b, X, C))
+
+
+class _Product(torch.autograd.Function):
+    """The derivatives of `gram` and `times` are products of the same two kinds."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Array) -> None:
+        ctx.b, *factors = inputs
+        ctx.save_for_backward(*factors)
+
+
+class _Gram(_Product):
+    @staticmethod
+    def forward(b: Backend, X: Array, Y: Array) -> Array:
+        return gram_by_blocks(b, X, Y, block_rows(X, Y))
+
+    @staticmethod
+    def backward(ctx: Any, G: Array) -> Any:
+        b, (X, Y), (_, first, second) = ctx.b, ctx.saved_tensors, ctx.needs_input_grad
+        return None, times(b, Y, G.mH) if first else None, times(b, X, G) if second else None
+
+
+class _Times(_Product):
+    @staticmethod
+    def forward(b: Backend, X: Array, C: Array) -> Array:
+        return X @ C
+
+    @staticmethod
+    def backward(ctx: Any, G: Array) -> Any:
+        b, (X, C), (_, first, second) = ctx.b, ctx.saved_tensors, ctx.needs_input_grad
+        return None, times(b, G, C.mH) if first else None, gram(b, X, G) if second else None
 
 
 def accumulate(b: Backend, terms: Sequence[Term], spare: Array) -> Array | None:
@@ -31,6 +83,8 @@ def accumulate(b: Backend, terms: Sequence[Term], spare: Array) -> Array | None:
     parts = [X for X, _ in terms] + [C for _, C in products]
     batch = parts[0].shape[:-2]
     if not products or addends[1:] or batch[1:] or any(M.shape[:-2] != batch for M in parts):
+        return None
+    if any(_is_long_and_tracked(b, X, C) for X, C in products):
         return None
     add, in_place = torch.baddbmm if batch else torch.addmm, not b.tracked(*parts)
     X, C = products.pop()

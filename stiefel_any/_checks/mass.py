@@ -9,7 +9,7 @@ from ..backends import Backend
 from ..backends._frames.mass import COMPLEX_MASS, DEFINITE_REMEDY, NOT_DEFINITE, Mass
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import cast, is_complex, real_dtype
-from ..backends._linalg.elementary import conj, diagonal, indicator, join, probe_vectors, real
+from ..backends._linalg.elementary import conj, indicator, join, probe_vectors, real
 from ..backends._registry import find_backend
 from ..backends._typing import Array
 from .lists import from_list, portable
@@ -123,18 +123,24 @@ def check_mass(space: Space, arrays: Sequence[Array]) -> None:
 
 
 def _check_diagonal(b: Backend, mass: Mass, like: Array) -> None:
-    if mass.is_array:
-        entries = mass.B if mass.kind == "weights" else diagonal(b, mass.B)[0, ...]
-    else:
-        entries = b.constant(mass.B.diagonal(), like)
-    good = (real(b, entries) > 0) & (
-        b.xp.abs(entries - conj(b, entries)) <= real(b, entries) * 1e-4
-    )
+    entries = mass.diagonal(b, like)
+    good = b.xp.abs(entries - conj(b, entries)) <= real(b, entries) * 1e-4  # so not negative
+    if mass.kind != "weights":  # in a matrix, a zero is the trace of a boundary condition
+        good = good & (real(b, entries) > 0)
     if b.read(indicator(b, ~(good & b.xp.isfinite(entries)))):
         values = b.to_host(entries)
         i = int(np.argmin(b.to_host(good & b.xp.isfinite(entries))))
         name = f"mass[{i}]" if mass.kind == "weights" else f"mass[{i}, {i}]"
         raise ValueError(f"{NOT_DEFINITE}: {name} is {values[i]}. {DEFINITE_REMEDY}")
+
+
+def check_invertible(b: Backend, mass: Mass) -> None:
+    if mass.kind == "weights" and b.known(mass.B) and b.read(indicator(b, mass.B == 0)):
+        i = int(np.argmax(b.to_host(mass.B) == 0))
+        raise ValueError(
+            f"mass[{i}] is 0, but gradients and Hessians divide by the weights. Drop the rows of "
+            "zero weight from all arguments, or give them a small positive weight."
+        )
 
 
 def check_definite(space: Space, X: Array) -> None:

@@ -1,0 +1,32 @@
+"""Sums over very many rows, whose rounding must not grow with their number."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from .._linalg.elementary import adjoint
+from .._linalg.thresholds import BLOCKED_WIDTH, LONG_ROWS, SUMMED_ROWS
+from .._typing import Array
+
+if TYPE_CHECKING:
+    from .._backend import Backend
+
+
+def block_rows(X: Array, Y: Array) -> int:
+    """How many rows of XᴴY one product may sum; 0 if it may sum them all."""
+    if X.shape[-2] <= LONG_ROWS:
+        return 0
+    if min(X.shape[-1], Y.shape[-1]) < BLOCKED_WIDTH:
+        return SUMMED_ROWS
+    return SUMMED_ROWS**2 if X.shape[-2] > 2 * SUMMED_ROWS**2 else 0
+
+
+def gram_by_blocks(b: Backend, X: Array, Y: Array, rows: int) -> Array:
+    """XᴴY, as the sum of its shares from so many `rows` each."""
+    count, rest = divmod(X.shape[-2], rows)
+    left, right = (
+        b.xp.reshape(M[..., rest:, :], (*M.shape[:-2], count, rows, M.shape[-1])) for M in (X, Y)
+    )
+    shares = adjoint(b, left) @ right
+    total = b.xp.sum(shares, axis=-3, dtype=shares.dtype)
+    return total + adjoint(b, X[..., :rest, :]) @ Y[..., :rest, :] if rest else total
