@@ -110,6 +110,24 @@ def nan_unless(b: Backend, ok: Array, X: Array) -> Array:
     return X * b.xp.where(ok, b.xp.ones_like(ok, dtype=real_dtype(b, X)), math.nan)
 
 
+def derivatives_up_to(b: Backend, order: Array | int, x: Array) -> Array:
+    """Zeros like the real x, whose derivatives by x are zero up to `order`, and NaN beyond.
+
+    Added to a result, it keeps the higher ones from being wrong numbers.
+    """
+    return 0 * (0 * x) ** (order + 0.5)
+
+
+def root(b: Backend, square: Array) -> Array:
+    """√square. At zero its derivative is zero, as its own square needs; a second one is NaN."""
+    xp, zero = b.xp, square <= 0
+    if not b.tracked(square):
+        return xp.sqrt(at_least(b, square, 0.0))
+    # As in `derivatives_up_to`. Each side of a `where` must be harmless where it is not chosen.
+    kink = 0 * xp.where(zero, 0 * square, 1.0) ** 1.5
+    return xp.where(zero, kink, xp.sqrt(xp.where(zero, 1.0, square)))
+
+
 @replaceable
 def may_hold_nan(b: Backend, X: Array, rows: int | None = None) -> bool:
     """False if X, or so many of its first rows, are finite or unknown. It costs one read."""

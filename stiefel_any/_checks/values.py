@@ -92,10 +92,12 @@ def check_finite(b: Backend, name: str, X: Array) -> None:
         raise ValueError(f"{entry(name, bad.at)} contains NaN or infinity; remove those values.")
 
 
-def check_point(space: Space, name: str, U: Array, rounding: float) -> None:
+def check_point(space: Space, name: str, U: Array, rounding: float) -> Array:
+    """It returns the estimate of the defect, or None if values are unknown."""
     b = space.b
-    if not b.known(U) or _clean(b, U, estimate_defect(space, U), rounding):
-        return
+    estimate = estimate_defect(space, U) if b.known(U) else None
+    if estimate is None or _clean(b, U, estimate, rounding):
+        return estimate
     tolerance = point_tolerance(rounding)
     if bad := first_failure(b, point_defect(space, U), tolerance):
         check_finite(b, name, U)
@@ -105,6 +107,7 @@ def check_point(space: Space, name: str, U: Array, rounding: float) -> None:
             f"{entry(name, bad.at)} is not orthonormal: its Gram matrix is off the identity by "
             f"{bad.value:.2e}, above {tolerance:.1e}. {remedy}"
         )
+    return estimate
 
 
 def check_tangent(

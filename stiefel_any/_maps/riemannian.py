@@ -5,7 +5,7 @@ from typing import Any
 
 from .._checks.errors import ConvergenceError
 from .._checks.inputs import Inputs, prepare
-from .._checks.mass import check_definite
+from .._checks.mass import check_definite, check_invertible
 from .._checks.scalars import positive_number, whole_number
 from .._checks.values import check_finite, check_point, check_tangent, failed_entry
 from .._methods import Exponential, Metric, beta_of
@@ -185,6 +185,8 @@ def _solved(inputs: Inputs, names: dict[int, str], check: bool) -> Inputs:
     b, mass, arrays = inputs.b, inputs.mass, list(inputs.arrays)
     if mass is None:
         return inputs
+    if check:
+        check_invertible(b, mass)
     for i, name in names.items():
         Z = arrays[i]
         with b.context(Z):
@@ -232,10 +234,10 @@ def _norm(space: Space, U: Array, xi: Array, *, beta: float, check: bool, roundi
 def gradient_kernel(
     space: Space, U: Array, Z: Array, *, beta: float, name: str, check: bool, rounding: float
 ) -> Array:
+    defect = check_point(space, "U", U, rounding) if check else None
     if check:
-        check_point(space, "U", U, rounding)
         check_finite(space.b, name, Z)
-    return metrics.gradient(space, U, Z, beta)
+    return metrics.gradient(space, U, Z, beta, defect, rounding)
 
 
 @kernel("log", recordable=True)

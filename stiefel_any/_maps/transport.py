@@ -10,7 +10,7 @@ from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.flow import FLOW_LIMIT
 from ..backends._typing import Array
-from ..geometry import connection
+from ..geometry import connection, metrics
 from ..geometry.step import Step
 from .riemannian import gradient_kernel, with_inverse_mass
 
@@ -168,10 +168,10 @@ def riemannian_hessian(
     def hessian(solved: Inputs) -> Array:
         b, (U, Z, H, xi) = solved.b, solved.arrays
         # Two kernels, because a compiled graph's operator takes three arrays at most.
-        bending = b.run(_hessian_term, (U, Z, xi), solved.mass, **options)
-        flat = b.run(gradient_kernel, (U, H), solved.mass, name=names[2], **options)
+        bending = b.run(_bending, (U, Z, xi), solved.mass, **options)
         with b.context(U):
-            return solved.restore(flat - bending)
+            H = H - bending  # before the projection, since at an optimum the two may cancel
+        return solved.restore(b.run(gradient_kernel, (U, H), solved.mass, name=names[2], **options))
 
     return with_inverse_mass(inputs, names, check, hessian)
 
@@ -214,7 +214,15 @@ def _steps(
 
 
 @kernel("hessian_term")
-def _hessian_term(
+def _hessian_term(space: Space, U: Array, Z: Array, xi: Array, **options: Any) -> Array:
+    """The bending as a gradient in the metric. Only exported programs of format 2 call it."""
+    return metrics.gradient(
+        space, U, _bending.function(space, U, Z, xi, **options), options["beta"]
+    )
+
+
+@kernel("hessian_bending")
+def _bending(
     space: Space, U: Array, Z: Array, xi: Array, *, beta: float, check: bool, rounding: float
 ) -> Array:
     if check:

@@ -48,9 +48,9 @@ def _thirds(X: Array) -> tuple[Array, Array, Array]:
 
 
 def hessian_term(space: Space, U: Array, Z: Array, xi: Array, beta: float) -> Tall:
-    """What the bending of the manifold takes from the Hessian, for the Euclidean gradient Z.
+    """What the manifold's bending takes from the Euclidean Hessian, for the Euclidean gradient Z.
 
-    It is `metrics.gradient` of ξ sym(UᴴZ) + (1 - β)(ΠZUᴴ + UZᴴΠ)ξ, where Π = I - UUᴴ.
+    It is the tangent part of ξ sym(UᴴZ) + (1 - β)(ΠZUᴴ + UZᴴΠ)ξ, where Π = I - UUᴴ.
     """
     b, step, P = space.b, Step(space, U, xi), space.gram(U, Z)
     A, S = step.A, sym(b, P)
@@ -58,5 +58,5 @@ def hessian_term(space: Space, U: Array, Z: Array, xi: Array, beta: float) -> Ta
     if beta != 1:
         along = along + (1 - beta) * (space.gram(Z, xi) - adjoint(b, P) @ A)
         normal = normal + (Tall.of(space, Z) - step.U @ P) @ ((1 - beta) * A)
-    term: Tall = step.U @ (skew(b, along) / beta) + normal
+    term: Tall = step.U @ skew(b, along) + normal
     return term

@@ -39,12 +39,14 @@ def logarithm(pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall
     xp = b.xp
     tol = 64 * eps(b, U) * math.sqrt(p) if tol is None else tol
     given, (U, V) = (U, V), (polish(space, U), polish(space, V))
-    constant, start, end, joined = space.detached(), b.detach(U), b.detach(V), None
+    constant, start, end = space.detached(), b.detach(U), b.detach(V)
     # M = UᴴV still holds unless polishing gave a new frame.
     M = b.detach(M) if U is given[0] and V is given[1] else constant.gram(start, end)
+    valid = xp.isfinite(b.norm(M))
     if n == p and not is_complex(b, U):
-        joined = factorise(b, "slogdet", M)[0][..., None, None] > 0
-        end, M = xp.where(joined, end, start), xp.where(joined, M, eye(b, M))
+        valid = valid & (factorise(b, "slogdet", M)[0][..., None, None] > 0)
+        end = xp.where(valid, end, start)
+    M = xp.where(valid, M, eye(b, M))  # else the solvers would spend all their steps in vain
 
     xi, residual = _solve(constant, start, end, M, beta, tol, max_iter)
     if b.known(U, V) and (bad := first_failure(b, residual, tol)):
@@ -55,7 +57,7 @@ def logarithm(pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall
             xi,
             float(b.read(residual) or 0.0),
         )
-    ok = residual <= tol if joined is None else (residual <= tol) & joined
+    ok = valid & (residual <= tol)
     if b.tracked(U, V):
         xi = _with_derivative(space, U, V, xi, beta)
     return Tall.of(space, nan_unless(b, ok, xi))
@@ -64,7 +66,7 @@ def logarithm(pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall
 def _solve(
     space: Space, U: Array, V: Array, M: Array, beta: float, tol: float, max_iter: int
 ) -> tuple[Array, Array]:
-    b, p = space.b, U.shape[-1]
+    b, xp, p = space.b, space.b.xp, U.shape[-1]
     # K = V - UM has the Gram matrix I - MᴴM. Its root N gives coordinates with no tall work.
     G = Spectrum.of(b, eye(b, M) - b.gram(M, M))
     sines = at_least(b, G.sigma, math.sqrt(eps(b, M)))
@@ -77,9 +79,13 @@ def _solve(
     def with_basis() -> tuple[Array, Array]:
         # A true basis also holds the directions that a geodesic needs when K has too few.
         Q, N = _normal_basis(space, U, V)
+        N = xp.where(xp.isfinite(b.norm(N)), N, 0.0)
         problem = Problem(nearest_frame(Space(b), join(b, [M, N], -2)), beta, tol, max_iter)
         best = _shortest(b, problem, Solution(join(b, [A, N @ X], -2), shot.residual))
-        return b.combine((U, best.z[..., :p, :]), (Q, best.z[..., p:, :])), best.residual
+        turn, away = best.z[..., :p, :], best.z[..., p:, :]
+        # Zero weights may leave fewer directions than Q has columns; a path must keep to those.
+        lost = b.norm(space.gram(Q, Q) @ away - away) if space.mass else xp.zeros_like(b.norm(M))
+        return b.combine((U, turn), (Q, away)), xp.where(lost > 1e-3, lost, best.residual)
 
     # Those coordinates carry an error of ε‖X‖².
     trusted = _settled(b, problem, shot) & (b.norm(X - eye(b, X)) < 4 + math.sqrt(p) / 2)

@@ -1,7 +1,12 @@
 """The metrics ⟨ξ, η⟩ = β tr(A_ξᴴ A_η) + tr(K_ξᴴ K_η) (Hüper, Markina and Leite 2021)."""
 
+from collections.abc import Callable
+
+from .._checks.values import tangent_tolerance
+from ..backends import Backend
 from ..backends._frames.space import Space
-from ..backends._linalg.elementary import dot, largest, real, skew
+from ..backends._linalg.dtypes import eps
+from ..backends._linalg.elementary import at_least, dot, indicator, largest, real, root, skew, sym
 from ..backends._typing import Array
 
 
@@ -14,22 +19,62 @@ def inner(space: Space, U: Array, xi: Array, eta: Array, beta: float) -> Array:
 
 
 def norm(space: Space, U: Array, xi: Array, beta: float) -> Array:
-    """Shaped (..., 1, 1). Its gradient at zero is zero, so that its square's is right there."""
+    """Shaped (..., 1, 1). At zero, its derivatives are those of `root`."""
     b, scale = space.b, largest(space.b, xi)  # keeps the squares in range
     xi = xi / b.xp.where(scale > 0, scale, 1.0)
-    square = inner(space, U, xi, xi, beta)
-    zero = square <= 0
-    return scale * b.xp.where(zero, 0.0, b.xp.sqrt(b.xp.where(zero, 1.0, square)))
+    return scale * root(b, inner(space, U, xi, xi, beta))
 
 
-def gradient(space: Space, U: Array, Z: Array, beta: float) -> Array:
+def gradient(
+    space: Space, U: Array, Z: Array, beta: float, defect: Array = None, rounding: float = 0.0
+) -> Array:
     """The tangent whose inner product with any other, η, is Re tr(Zᴴη).
 
-    For β = 1 this is the orthogonal projection of Z onto the tangent space.
+    For β = 1 this is the orthogonal projection of Z onto the tangent space. `defect` estimates
+    that of U, and `rounding` is as for the checks.
     """
-    P = space.gram(U, Z)
-    return space.b.combine((U, skew(space.b, P) / beta - P), (Z, None))
+    b, P = space.b, space.gram(U, Z)
+    xi = b.combine((U, skew(b, P) / beta - P), (Z, None))
+    return without_remnant(space, U, xi, P, sym, defect, rounding)
+
+
+def without_remnant(
+    space: Space,
+    U: Array,
+    xi: Array,
+    P: Array,
+    normal: Callable[[Backend, Array], Array],
+    defect: Array = None,
+    rounding: float = 0.0,
+) -> Array:
+    """ξ, from which U normal(P) was subtracted, less what rounding and U's defect left of that.
+
+    Near an optimum the remnant can exceed ξ itself. It is zero in exact arithmetic, so it has no
+    derivative.
+    """
+    b, limit = space.b, tangent_tolerance(rounding) / 2
+    share = 8 * eps(b, U) if defect is None else defect + 4 * eps(b, U)
+
+    def remnant(P: Array) -> Array:
+        """As the checks would measure it, at most."""
+        N = normal(b, P)
+        return b.norm(N) / at_least(b, b.norm(P - N), 1.0) * share
+
+    def again() -> Array:
+        constant, frame, start = space.detached(), b.detach(U), b.detach(xi)
+
+        def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            P = constant.gram(frame, state[0])
+            return b.combine((frame, -normal(b, P)), (state[0], None)), remnant(P)
+
+        end, _ = b.search(step, (start, size), lambda state: indicator(b, state[1] > limit), 8)
+        return end + (xi - start) if b.tracked(xi) else end
+
+    size = remnant(P)
+    return b.branch(size, limit, lambda _: xi, again)
 
 
 def project_tangent(space: Space, U: Array, Z: Array) -> Array:
-    return gradient(space, U, Z, 1.0)
+    """With no care for the remnant: for solvers, whose Z is not long."""
+    b, P = space.b, space.gram(U, Z)
+    return b.combine((U, skew(b, P) - P), (Z, None))

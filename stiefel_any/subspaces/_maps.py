@@ -241,4 +241,6 @@ def _project_tangent(space: Space, U: Array, Z: Array, *, check: bool, rounding:
         check_point(space, "U", U, rounding)
         check_finite(space.b, "Z", Z)
     U = polish(space, U)
-    return space.b.combine((U, -space.gram(U, Z)), (Z, None))
+    P = space.gram(U, Z)
+    xi = space.b.combine((U, -P), (Z, None))
+    return metrics.without_remnant(space, U, xi, P, lambda _, P: P, rounding=rounding)
