@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from .._linalg.dtypes import is_double
 from .._linalg.elementary import adjoint
-from .._linalg.thresholds import BLOCKED_WIDTH, LONG_ROWS, SUMMED_ROWS
+from .._linalg.thresholds import BLOCKED_WIDTH, GRADIENT_ROWS, LONG_ROWS, SUMMED_ROWS
 from .._typing import Array
 
 if TYPE_CHECKING:
@@ -19,6 +20,11 @@ def block_rows(X: Array, Y: Array) -> int:
     if min(X.shape[-1], Y.shape[-1]) < BLOCKED_WIDTH:
         return SUMMED_ROWS
     return SUMMED_ROWS**2 if X.shape[-2] > 2 * SUMMED_ROWS**2 else 0
+
+
+def gradient_is_long(b: Backend, X: Array, C: Array) -> bool:
+    """Whether a plain sum for the gradient of X @ C by C would lose too many digits."""
+    return bool(X.shape[-2] > GRADIENT_ROWS and not is_double(b, X) and b.tracked(C))
 
 
 def gram_by_blocks(b: Backend, X: Array, Y: Array, rows: int) -> Array:

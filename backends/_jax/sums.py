@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._backend import Backend
-from .._frames.sums import gram_by_blocks
+from .._frames.sums import gradient_is_long, gram_by_blocks
 from .._linalg.elementary import adjoint
 from .._linalg.thresholds import LONG_ROWS
 from .._typing import Array
@@ -15,8 +15,8 @@ _THIN_WIDTH, _WHOLE_ROWS = 3, 2**18
 
 
 def gram(b: Backend, X: Array, Y: Array) -> Array:
-    if _is_long_and_thin(X, Y):
-        return jnp.sum(_apart(jnp.conj(X)[..., :, None] * Y[..., None, :]), axis=-3)
+    if X.shape[-2] > LONG_ROWS and min(X.shape[-1], Y.shape[-1]) <= _THIN_WIDTH:
+        return _thin_gram(X, Y)
     # Blocks would gather sharded rows, and a tracer does not show whether it has those.
     if X.shape[-2] > _WHOLE_ROWS and jax.device_count() == 1:
         return gram_by_blocks(b, X, Y, X.shape[-2] // 16)
@@ -24,16 +24,31 @@ def gram(b: Backend, X: Array, Y: Array) -> Array:
 
 
 def times(b: Backend, X: Array, C: Array) -> Array:
-    """Written so that its transpose by C is the sum in `gram`."""
-    if not (_is_long_and_thin(X, C) and X.shape[-1] <= _THIN_WIDTH and b.tracked(C)):
-        return X @ C
-    shape = (*C.shape[:-2], X.shape[-2], C.shape[-1])
-    rows = (_apart(jnp.broadcast_to(C[..., i, None, :], shape)) for i in range(X.shape[-1]))
-    return sum(X[..., i, None] * row for i, row in enumerate(rows))
+    thin = X.shape[-1] <= _THIN_WIDTH and gradient_is_long(b, X, C)
+    return _thin_times(X, C) if thin else X @ C
 
 
-def _is_long_and_thin(X: Array, Y: Array) -> bool:
-    return bool(X.shape[-2] > LONG_ROWS and min(X.shape[-1], Y.shape[-1]) <= _THIN_WIDTH)
+@jax.custom_jvp
+def _thin_gram(X: Array, Y: Array) -> Array:
+    return jnp.sum(_apart(jnp.conj(X)[..., :, None] * Y[..., None, :]), axis=-3)
+
+
+# The transposes of plain products are faster, and sum over no rows.
+_thin_gram.defjvps(lambda dX, _, X, Y: dX.conj().mT @ Y, lambda dY, _, X, Y: X.conj().mT @ dY)
+
+
+@jax.custom_jvp
+def _thin_times(X: Array, C: Array) -> Array:
+    return X @ C
+
+
+def _by_factor(dC: Array, _: Array, X: Array, C: Array) -> Array:
+    """X @ dC, written so that its transpose is the sum in `_thin_gram`."""
+    rows = jnp.broadcast_to(dC[..., None, :, :], (*C.shape[:-2], X.shape[-2], *C.shape[-2:]))
+    return jnp.sum(X[..., None] * _apart(rows), axis=-2)
+
+
+_thin_times.defjvps(lambda dX, _, X, C: dX @ C, _by_factor)
 
 
 def _apart(X: Array) -> Array:

@@ -15,6 +15,8 @@ EXACT_WIDTH = 8
 #: A library may add up a product's terms one by one, and lose n ε / 10 if they are alike. So sums
 #: over more than `LONG_ROWS` go by blocks of `SUMMED_ROWS`.
 LONG_ROWS, SUMMED_ROWS = 768, 256
+#: Gradients need fewer digits, so theirs do only beyond this, and in single precision.
+GRADIENT_ROWS = 2**15
 #: From this width BLAS makes such blocks itself, so that ours can be `SUMMED_ROWS` times as long.
 BLOCKED_WIDTH = 12
 #: From this many multiply-adds, a product takes a GPU longer than a read does. It is an estimate.

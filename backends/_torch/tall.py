@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .._backend import Backend
-from .._frames.sums import block_rows, gram_by_blocks
+from .._frames.sums import block_rows, gradient_is_long, gram_by_blocks
 from .._typing import Array, Term
 from .private import in_forward_mode
 from .thresholds import BLOCK_ROWS, BLOCK_WIDTH, OVERWRITTEN_ROWS, TALL_ROWS
@@ -34,7 +34,7 @@ def _needs_rule(b: Backend, X: Array, Y: Array) -> bool:
 
 
 def _is_long_and_tracked(b: Backend, X: Array, C: Array) -> bool:
-    return bool(X.shape[-2] >= TALL_ROWS and block_rows(X, C) and _needs_rule(b, X, C))
+    return bool(gradient_is_long(b, X, C) and block_rows(X, C) and _needs_rule(b, X, C))
 
 
 class _Product(torch.autograd.Function):

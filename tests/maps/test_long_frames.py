@@ -73,9 +73,10 @@ def test_gradients_keep_their_digits(rng, library):
     assert np.linalg.norm(found - xi) < 100 * EPS
 
 
-def test_torch_differentiates_long_products_in_every_mode(rng):
+def test_torch_differentiates_long_products_in_every_mode(rng, monkeypatch):
+    monkeypatch.setattr("stiefel_any.backends._torch.tall.gradient_is_long", lambda *_: True)
     torch = Library("torch").module
-    U, xi = (torch.from_numpy(X) for X in long_pair(rng, 9000, 2, "complex128"))
+    U, xi = (torch.from_numpy(X) for X in long_pair(rng, 1000, 2, "complex128"))
 
     def loss(s):  # a stack that broadcasts against one frame
         V = st.retract(st.project(U + s[0] * xi), 0 * xi.expand(2, -1, -1)) + s[1] * 1j * U
