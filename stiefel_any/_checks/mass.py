@@ -9,7 +9,7 @@ from ..backends import Backend
 from ..backends._frames.mass import COMPLEX_MASS, DEFINITE_REMEDY, NOT_DEFINITE, Mass
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import cast, is_complex, real_dtype
-from ..backends._linalg.elementary import conj, indicator, join, probe_vectors, real
+from ..backends._linalg.elementary import conj, exceeds, indicator, join, probe_vectors, real
 from ..backends._registry import find_backend
 from ..backends._typing import Array
 from .lists import from_list, portable
@@ -135,7 +135,7 @@ def _check_diagonal(b: Backend, mass: Mass, like: Array) -> None:
 
 
 def check_invertible(b: Backend, mass: Mass) -> None:
-    if mass.kind == "weights" and b.known(mass.B) and b.read(indicator(b, mass.B == 0)):
+    if mass.kind == "weights" and b.known(mass.B) and exceeds(b, indicator(b, mass.B == 0), 0):
         i = int(np.argmax(b.to_host(mass.B) == 0))
         raise ValueError(
             f"mass[{i}] is 0, but gradients and Hessians divide by the weights. Drop the rows of "

@@ -30,8 +30,9 @@ def transformed(how, function):
     return lambda *X: lib.call(function, *(np.stack([x, x]) for x in X))[1]
 
 
-@pytest.mark.longer(n=[4000, 50_001], dtype=["float32"])
-@pytest.mark.longer("jax", n=[50_001])
+@pytest.mark.longer(n=[4000, 50_001])
+@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax", n=[10**6])
 @pytest.mark.parametrize(
     ("n", "p", "dtype"),
     [(4000, 3, "float32"), (50_001, 3, "float32"), (10**6, 3, "float32"), (30_000, 9, "complex64")],
@@ -52,6 +53,7 @@ def test_a_stack_of_them_is_accepted(lib, rng, n):
 
 
 @pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
 def test_maps_that_factorise_or_take_one_column(rng, library):
     lib, (U, xi) = Library(library), long_pair(rng, 60_000)
