@@ -57,4 +57,5 @@ def _apart(X: Array) -> Array:
         return lax.complex(_apart(X.real), _apart(X.imag))
     if not jnp.issubdtype(X.dtype, jnp.floating):
         return X
-    return lax.reduce_precision(X, jnp.finfo(X.dtype).nexp, jnp.finfo(X.dtype).nmant)
+    bits = jnp.finfo(X.dtype)  # type: ignore[no-untyped-call]
+    return lax.reduce_precision(X, bits.nexp, bits.nmant)

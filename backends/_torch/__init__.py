@@ -12,8 +12,9 @@ from .._kernel import Kernel
 from .._registry import Library
 from .._typing import Array
 from . import cpu
-from .operations import TorchOperations, recording
+from .operations import TorchOperations
 from .operator import operator_serves, run_as_operator
+from .transforms import recording
 
 
 class TorchBackend(TorchOperations):

@@ -22,7 +22,7 @@ from .._typing import Array, DType, Evaluated, RowSums, Term
 from . import tall
 from .gaps import linalg
 from .precision import exact_products, under_dispatch_mode
-from .transforms import Largest, SolveAtZero, to_numpy, transformed, under_vmap
+from .transforms import Largest, SolveAtZero, recording, to_numpy, transformed, under_vmap
 
 T = TypeVar("T")
 
@@ -174,12 +174,6 @@ def full_precision(like: Array, *, quick: bool = False) -> AbstractContextManage
 def _both(outer: AbstractContextManager[Any], inner: AbstractContextManager[Any]) -> Iterator[None]:
     with outer, inner:
         yield
-
-
-def recording() -> bool:
-    """Whether a compiler or tracer is building a graph."""
-    jit: Any = torch.jit  # its annotations leave this function out
-    return bool(torch.compiler.is_compiling() or jit.is_tracing())
 
 
 def _weigh(weights: Array, shift: float, stack: Array, out: Array) -> None:

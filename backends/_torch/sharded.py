@@ -23,7 +23,6 @@ from .._registry import Library
 from .._typing import Array, DType
 from . import LIBRARY as PLAIN
 from .coordinates import OnCoordinates, RowGroup
-from .operations import recording
 from .placements import (
     COLUMNS,
     ROWS,
@@ -35,6 +34,7 @@ from .placements import (
     replicated,
     split,
 )
+from .transforms import recording
 
 _plain = PLAIN.backend
 

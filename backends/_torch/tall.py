@@ -10,6 +10,7 @@ from .._frames.sums import block_rows, gradient_is_long, gram_by_blocks
 from .._typing import Array, Term
 from .private import in_forward_mode
 from .thresholds import BLOCK_ROWS, BLOCK_WIDTH, OVERWRITTEN_ROWS, TALL_ROWS
+from .transforms import recording
 
 
 def gram(b: Backend, X: Array, Y: Array) -> Array:
@@ -29,8 +30,7 @@ def times(b: Backend, X: Array, C: Array) -> Array:
 
 def _needs_rule(b: Backend, X: Array, Y: Array) -> bool:
     """Whether the rules below can serve. Forward mode sums nothing, and a graph refuses them."""
-    graph = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
-    return not graph and b.tracked(X, Y) and not in_forward_mode()
+    return not recording() and b.tracked(X, Y) and not in_forward_mode()
 
 
 def _is_long_and_tracked(b: Backend, X: Array, C: Array) -> bool:

@@ -13,6 +13,12 @@ from .private import forward_transforms
 Tensor = torch.Tensor
 
 
+def recording() -> bool:
+    """Whether a compiler or tracer is building a graph."""
+    jit: Any = torch.jit  # its annotations leave this function out
+    return bool(torch.compiler.is_compiling() or jit.is_tracing())
+
+
 def transformed(x: Tensor) -> bool:
     """Whether a `torch.func` transform wraps `x`."""
     return debug_unwrap(x) is not x
