@@ -130,6 +130,7 @@ def check_gradient(library, case, name):
 
 
 @pytest.mark.longer(name=["squared angles", "subspace log", "retract polar_light", "inverse exp"])
+@pytest.mark.sampled(name=[name for name in MAPS if name != "barycenter"])
 @pytest.mark.parametrize("name", MAPS)
 @settings(max_examples=12)
 @given(cases())
