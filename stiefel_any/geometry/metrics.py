@@ -70,7 +70,7 @@ def without_remnant(
         end, _ = b.search(step, (start, size), lambda state: indicator(b, state[1] > limit), 8)
         return end + (xi - start) if b.tracked(xi) else end
 
-    size = remnant(P)
+    size = remnant(b.detach(P))
     return b.branch(size, limit, lambda _: xi, again)
 
 
