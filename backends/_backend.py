@@ -15,8 +15,10 @@ from ._frames.space import Space
 from ._frames.sums import block_rows, gram_by_blocks
 from ._kernel import Kernel
 from ._linalg import equations, exponential, factorisations, logarithm, polar, polynomial
+from ._linalg.dispatch import Rule
 from ._linalg.dtypes import copy, is_complex
 from ._linalg.elementary import adjoint, dot
+from ._linalg.guesses import Guesses
 from ._typing import Array, DType, Evaluated, Namespace, RowSums, Term
 
 T = TypeVar("T")
@@ -39,6 +41,10 @@ class Backend:
 
     #: Whether frames are split into row blocks, so that only `run` may touch their values.
     splits_rows = False
+    #: Set while this backend takes branches unread; see `_linalg/guesses.py`.
+    guesses: Guesses | None = None
+    #: If set, it turns a function that is marked `fused` into one operation.
+    fuse: Callable[[Any], Any] | None = None
 
     def __init__(self, xp: Namespace, name: str | None = None) -> None:
         self.xp = xp
@@ -194,6 +200,11 @@ class Backend:
 
         The one place where a map reads from the device.
         """
+        if self.guesses:  # it waits in any case, so guessing on would only risk its work
+            self.guesses.end()
+        return self._read(x)
+
+    def _read(self, x: Array) -> float | None:
         if not self.known(x):
             return None
         if 0 in x.shape:
@@ -205,6 +216,9 @@ class Backend:
         self, size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]
     ) -> T:
         """``near(bound)`` if all of `size` ≤ bound ≤ `limit`; else ``far()``, for any size."""
+        if self.guesses:
+            self.guesses.assume(size, limit)
+            return near(limit)
         value = self.read(size)
         return near(value) if value is not None and value <= limit else far()
 
@@ -216,6 +230,9 @@ class Backend:
         `remaining` estimates a count, so that one read serves many steps; NaN counts as none.
         A step must do no harm to an entry that has finished.
         """
+        if self.guesses:  # a loop that a short step needs has had a `head_start`
+            self.guesses.assume(remaining(state), 0.0)
+            return state
         while limit > 0:
             left = remaining(state)
             count = self.read(self.xp.where(left > 0, left, 0.0))
@@ -231,6 +248,8 @@ class Backend:
         self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
     ) -> T:
         """As `iterate`, for solvers that are never differentiated through."""
+        if self.guesses:
+            self.guesses.end()
         return self.iterate(step, state, remaining, limit)
 
     # Derivatives.
@@ -242,6 +261,13 @@ class Backend:
     def detach(self, x: Array) -> Array:
         """The value of `x`, as a constant for automatic differentiation."""
         return x
+
+    def differentiate(self, rule: Rule, function: Callable[..., T], *arrays: Array) -> T:
+        """``function(self, *arrays)`` of tracked arrays, with `rule` as its derivative.
+
+        Where the library cannot apply a rule, it differentiates the function's steps instead.
+        """
+        return function(self, *arrays)
 
     def solve_at_zero(
         self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]

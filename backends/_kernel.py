@@ -18,8 +18,8 @@ class Kernel:
     name: str
     function: Callable[..., Array]
     scalar: bool
-    #: Whether to offer it to the compiled engine.
-    recordable: bool = False
+    #: Why the compiled engine cannot serve it, if that is so.
+    generic: str = ""
     leading: tuple[int, ...] = ()
 
 
@@ -27,12 +27,12 @@ KERNELS: dict[str, Kernel] = {}
 
 
 def kernel(
-    name: str, *, scalar: bool = False, recordable: bool = False
+    name: str, *, scalar: bool = False, generic: str = ""
 ) -> Callable[[Callable[..., Array]], Kernel]:
     """Declare a `Kernel`. Exported programs store its `name` and options, so those must stay."""
 
     def declare(function: Callable[..., Array]) -> Kernel:
-        KERNELS[name] = Kernel(name, function, scalar, recordable)
+        KERNELS[name] = Kernel(name, function, scalar, generic)
         return KERNELS[name]
 
     return declare

@@ -1,41 +1,29 @@
 """Run a map ahead of its values, where each read would wait for a device.
 
-A `Guesser` takes the short step's side of every branch, and keeps the conditions on the device.
-One read at the end tests them all. If one fails, the map runs again in the ordinary way; so only
-that raises errors, and takes the routes for long steps.
+Its guesses stay on the device, and one read at the end tests them all.
 """
 
 from __future__ import annotations
 
-import functools
+import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-from .._linalg import elementary
+from .._linalg.guesses import Attempt, Guesses
 from .._typing import Array
-from . import probes
 
 if TYPE_CHECKING:
     from .._backend import Backend
-else:
-    Backend = object  # `_guesser_class` mixes the real one in
 
 T = TypeVar("T")
 
-# What a read gives for a wrong guess. Both are beyond any size that shares the read.
-_ROUGH, _OTHER = 1000.0, 2000.0
+# A wrong guess reads as its `retry` times this, which is beyond any size that shares the read.
+_WRONG = 1000.0
 _LARGEST_SINGLE = 3e38
 
 
-class _Guess(NamedTuple):
-    size: Array
-    limit: float
-    #: `_ROUGH` if it is that a frame is exact to rounding.
-    kind: float
-
-
 class _WrongGuess(Exception):
-    """Its argument is the kind of the first guess that failed."""
+    """Its argument is the attempt that can do without the first guess that failed."""
 
 
 def run_ahead(b: Backend, like: Array, function: Callable[[Backend], T], rough: bool = False) -> T:
@@ -43,117 +31,58 @@ def run_ahead(b: Backend, like: Array, function: Callable[[Backend], T], rough: 
 
     `rough` says that frames are not exact to rounding, as after half precision.
     """
-    if isinstance(b, Guesser) or not b.waits(like):
+    if b.guesses or not b.waits(like):
         return function(b)
-    for attempt, is_rough in enumerate([True] if rough else [False, True]):
-        guesser: Guesser = object.__new__(_guesser_class(type(b)))  # type: ignore[arg-type]
-        vars(guesser).update(vars(b), plain=b, guesses=[], rough=is_rough, spare_read=not attempt)
+    attempt = first = Attempt.ROUGH if rough else Attempt.FIRST
+    while attempt <= Attempt.ROUGH:  # the later ones would cost more calls than the reads they save
+        guesses = _OnDevice(b, attempt, may_glance=attempt == first)
         try:
             try:
-                result = function(guesser)
+                result = function(guesses.guesser)
             except Exception:
-                Guesser.settle(guesser)  # a wrong guess may be the cause
+                guesses.end()  # a wrong guess may be the cause
                 raise
-            Guesser.settle(guesser)
+            guesses.end()
             return result
         except _WrongGuess as wrong:
-            if wrong.args[0] != _ROUGH:
-                break
+            (attempt,) = wrong.args
     return function(b)
 
 
-class Guesser(Backend):
-    """Mixed into a backend's class, for one call of one map."""
+class _OnDevice(Guesses):
+    def __init__(self, b: Backend, attempt: Attempt, may_glance: bool) -> None:
+        self.attempt, self._b, self._may_glance = attempt, b, may_glance
+        self._made: list[tuple[Array, float, Attempt]] = []
+        #: The backend for this one call.
+        self.guesser = copy.copy(b)
+        self.guesser.guesses = self
 
-    plain: Backend
-    guesses: list[_Guess]
-    rough: bool
-    #: Whether `glance` may still read.
-    spare_read: bool
+    def assume(self, size: Array, limit: float, retry: Attempt = Attempt.GENERIC) -> None:
+        self._made.append((self._b.detach(size), min(limit, _LARGEST_SINGLE), retry))
 
-    def guess(self, size: Array, limit: float, kind: float = _OTHER) -> None:
-        self.guesses.append(_Guess(self.detach(size), min(limit, _LARGEST_SINGLE), kind))
-
-    def settle(self, size: Array = None) -> float | None:
-        """Test the guesses so far and, in the same read, fetch the largest entry of `size`."""
-        xp, guesses, self.guesses = self.xp, self.guesses, []
-        for guess in reversed(guesses):  # what follows a wrong guess means nothing
-            holds = xp.all(guess.size <= guess.limit)
-            size = xp.zeros_like(holds, dtype=xp.float32) if size is None else size
-            size = xp.where(holds, size, guess.kind)
-        value = None if size is None else self.plain.read(size)
-        if value is not None and value >= _ROUGH:
-            raise _WrongGuess(value)
+    def glance(self, size: Array, limit: float) -> float | None:
+        """A map may spend one read on this. Beyond `limit`, the guessing ends."""
+        if not self._may_glance:
+            return None
+        self._may_glance = False
+        value = self._test(self._b.xp.where(size <= limit, size, 2 * limit))
+        if value is not None and value > limit:
+            self.end()
+            return None
         return value
 
-    def stop(self) -> Backend:
-        """Become the plain backend, also for all who hold this one."""
-        self.settle()
-        self.__class__ = type(self.plain)  # type: ignore[assignment]
-        return self
+    def end(self) -> None:
+        self.guesser.guesses = None
+        self._test()
 
-    def branch(
-        self, size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]
-    ) -> T:
-        self.guess(size, limit)
-        return near(limit)
-
-    def iterate(
-        self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
-    ) -> T:
-        self.guess(remaining(state), 0.0)  # a loop that a short step needs has had a `head_start`
-        return state
-
-    # These wait in any case, so guessing on would only risk their work.
-
-    def read(self, x: Array) -> float | None:
-        return self.stop().read(x)
-
-    def search(
-        self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
-    ) -> T:
-        return self.stop().search(step, state, remaining, limit)
-
-    def eigh(self, S: Array) -> tuple[Array, Array]:
-        return self.stop().eigh(S)
-
-    def svd(self, M: Array, /) -> tuple[Array, Array, Array]:
-        return self.stop().svd(M)
-
-
-@functools.cache
-def _guesser_class(plain: Any) -> Any:
-    return type(plain.__name__, (Guesser, plain), {})
-
-
-@elementary.guessing.register(Guesser)
-def _guessing(b: Guesser) -> bool:
-    return True
-
-
-@elementary.exceeds.register(Guesser)
-def _exceeds(b: Guesser, size: Array, limit: float) -> bool:
-    b.guess(size, limit)
-    return False
-
-
-@elementary.glance.register(Guesser)
-def _glance(b: Guesser, size: Array, limit: float) -> float | None:
-    if not b.spare_read:
-        return None
-    b.spare_read = False
-    value = b.settle(b.xp.where(size <= limit, size, 2 * limit))
-    if value is not None and value > limit:
-        b.stop()
-        return None
-    return value
-
-
-@probes.if_exact.register(Guesser)
-def _if_exact(
-    b: Guesser, estimate: Array, limit: float, exact: Callable[[], T], rough: Callable[[], T]
-) -> T:
-    if b.rough:
-        return rough()
-    b.guess(estimate, limit, _ROUGH)
-    return exact()
+    def _test(self, size: Array = None) -> float | None:
+        """Test the guesses so far and, in the same read, fetch the largest entry of `size`."""
+        xp, made, self._made = self._b.xp, self._made, []
+        for guessed, limit, retry in reversed(made):  # what follows a wrong guess means nothing
+            holds = xp.all(guessed <= limit)
+            size = xp.zeros_like(holds, dtype=xp.float32) if size is None else size
+            size = xp.where(holds, size, _WRONG * retry)
+        value = None if size is None else self._b.read(size)
+        if value is not None and value >= _WRONG:
+            raise _WrongGuess(Attempt(round(value / _WRONG)))
+        return value

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
-from .._linalg.elementary import replaceable
+from .._linalg.dispatch import replaceable
 from .._linalg.factorisations import factorise
 from .._typing import Array
 

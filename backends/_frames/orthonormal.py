@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .._linalg.dtypes import eps, is_complex, rounding_level
-from .._linalg.elementary import (
-    adjoint,
-    diagonal,
-    eye,
-    guessing,
-    indicator,
-    largest,
-    nan_unless,
-    real,
-    replaceable,
-)
+from .._linalg.dispatch import Rule, replaceable
+from .._linalg.dtypes import eps, is_complex, is_double, rounding_level
+from .._linalg.elementary import adjoint, eye, indicator, largest, nan_unless, triangle
+from .._linalg.guesses import Attempt, head_start, hedge
 from .._linalg.polar import polar_decomposition
 from .._typing import Array, Term
+from .derivatives import POLAR, QR
 from .layout import tall_qr
 from .probes import estimate_defect, if_exact
 from .space import Space
@@ -36,16 +30,38 @@ UNBOUNDED_LIMIT = 0.5
 
 def polar_factor(Y: Tall) -> Tall:
     """Y (YᴴY)^(-1/2), for a Y with no singular value below 1, as after a tangent step."""
-    X, H = evaluate_with_gram(Y.space.b, Y)
-    return Tall.of(Y.space, polar_from_gram(Y.space, X, H, GRAM_LIMIT, spare=X))
+
+    def factor(Y: Tall) -> Array:
+        X, H = evaluate_with_gram(Y.space.b, Y)
+        return _polar_from_gram(Y.space, X, H, GRAM_LIMIT, spare=X)
+
+    return Tall.of(Y.space, _by_rule(POLAR, factor, Y))
 
 
-def nearest_frame(space: Space, Y: Array, spare: Array = None) -> Array:
-    """The polar factor of any array, or NaN if it is rank deficient. Y may be given as `spare`."""
-    return polar_from_gram(space, Y, space.gram(Y, Y), UNBOUNDED_LIMIT, spare)
+def nearest_frame(space: Space, Y: Array, any_scale: bool = False) -> Array:
+    """The polar factor of any array, or NaN if it is rank deficient.
+
+    Unless it may have `any_scale`, its columns should have about unit length.
+    """
+
+    def factor(Y: Tall) -> Array:
+        space, X = Y.space, Y.terms[0].array
+        spare = unit_scaled(space.b, X, space) if any_scale else None
+        X = X if spare is None else spare
+        return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT, spare)
+
+    return _by_rule(POLAR, factor, Tall.of(space, Y))
 
 
-def polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Array) -> Array:
+def _by_rule(rule: Rule, factor: Callable[[Tall], Array], Y: Tall) -> Array:
+    """A mass matrix may itself be tracked. Then the rules of the small matrices serve."""
+    b, parts = Y.space.b, [x for term in Y.terms for x in term if not isinstance(x, float)]
+    if Y.space.mass is not None or not b.tracked(*parts):
+        return factor(Y)
+    return b.differentiate(rule, lambda b, X: factor(Tall.of(Space(b), X)), Y.evaluate())
+
+
+def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Array) -> Array:
     """Directly if H = XᴴX is within `limit` of the identity; else through a basis."""
     b = space.b
 
@@ -59,9 +75,29 @@ def polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Array
         condition = b.norm(R) * b.norm(S) / math.sqrt(X.shape[-1])
         return times_in_place(space, Q, nan_unless(b, condition < 1 / (8 * eps(b, X)), rotation))
 
-    if guessing(b):  # then the root itself holds only for a well-conditioned H
+    def far() -> Array:
+        if b.guesses or not b.known(H) or not b.may_diagonalize(H):
+            return through_basis()
+        return _by_principal_axes(space, X, H, through_basis)
+
+    if b.guesses and b.waits(H):  # then the root itself holds only for a well-conditioned H
         return direct(limit)
-    return b.branch(gram_spread(b, H, limit), limit, direct, through_basis)
+    return hedge(b, gram_spread(b, H, limit), limit, direct, far, Attempt.DISTANT)
+
+
+def _by_principal_axes(space: Space, X: Array, H: Array, otherwise: Callable[[], Array]) -> Array:
+    """XW = QΣ for the eigenvectors W of H. Rounding leaves QᴴQ = I + E, which is then corrected."""
+    b, (w, W) = space.b, space.b.eigh(H)
+    sigma = b.xp.sqrt(w)
+    Q, QhQ = evaluate_with_gram(b, Tall.of(space, X) @ (W / sigma))
+    I, E = eye(b, H), QhQ - eye(b, H)
+
+    def corrected(_: float) -> Array:
+        """The polar factor of QΣ, up to E²."""
+        share = adjoint(b, sigma) / (adjoint(b, sigma) + sigma)
+        return times_in_place(space, Q, (I - share * E) @ adjoint(b, W))
+
+    return b.branch(b.norm(E), 2 * math.sqrt(eps(b, H)), corrected, otherwise)
 
 
 @replaceable
@@ -82,14 +118,19 @@ def unit_scaled(b: Backend, Y: Array, space: Space) -> Array:
 
 def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
     """Y R⁻¹ with RᴴR = YᴴY and a positive diagonal. The default `limit` is as in `polar_factor`."""
-    space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y.space.b, Y)
-    Q = b.branch(
-        gram_spread(b, H, limit),
-        limit,
-        lambda _: b.divide_cholesky(X, H),
-        lambda: _repeated_cholesky(space, X, H),
-    )
-    return Tall.of(space, Q)
+
+    def factor(Y: Tall) -> Array:
+        space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y.space.b, Y)
+        return hedge(
+            b,
+            gram_spread(b, H, limit),
+            limit,
+            lambda _: b.divide_cholesky(X, H),
+            lambda: _repeated_cholesky(space, X, H),
+            Attempt.DISTANT,
+        )
+
+    return Tall.of(Y.space, _by_rule(QR, factor, Y))
 
 
 def polish(space: Space, U: Array, estimate: Array = None) -> Array:
@@ -112,16 +153,22 @@ def _repeated_cholesky(space: Space, Y: Array, H: Array) -> Array:
     xp, I = b.xp, eye(b, H)
     # Enough to outweigh the rounding in H, relative to each column's own length.
     shift = min(eps(b, Y) * p * (8 + math.sqrt(n) / 8), 0.05 / math.sqrt(p))
+    least = 1e-300 if is_double(b, Y) else 1e-36  # for columns of zeros
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         Y, H = state
-        lengths = real(b, diagonal(b, b.detach(H)))
-        Y = b.combine((Y, b.inv_cholesky(H + I * xp.where(lengths > 0, shift * lengths, 1.0))))
+        shifted = H + triangle(b, b.detach(H), shift, 0.0) + least * I
+        Y = b.combine((Y, b.inv_cholesky(shifted)))
         return Y, space.gram(Y, Y)
 
     def remaining(state: tuple[Array, Array]) -> Array:
         return indicator(b, b.norm(state[1] - I) > 0.5)
 
+    if b.guesses:
+        Y, H = head_start(b, step, step((Y, H)), 2 if b.guesses.attempt >= Attempt.REMOTE else 0)
+        retry = Attempt(min(max(b.guesses.attempt + 1, Attempt.REMOTE), Attempt.GENERIC))
+        b.guesses.assume(b.norm(H - I), 0.5, retry)
+        return times_in_place(space, Y, b.inv_cholesky(H))
     Y, H = b.iterate(step, step((Y, H)), remaining, 7)
     ok = b.norm(H - I) <= 0.5
     return times_in_place(space, Y, nan_unless(b, ok, b.inv_cholesky(xp.where(ok, H, I))))

@@ -10,15 +10,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from .._linalg.elementary import (
-    adjoint,
-    at_least,
-    eye,
-    fused,
-    largest,
-    probe_vectors,
-    replaceable,
-)
+from .._linalg.dispatch import fused, replaceable
+from .._linalg.elementary import adjoint, at_least, eye, largest, probe_vectors
+from .._linalg.guesses import Attempt, hedge
 from .._linalg.thresholds import EXACT_WIDTH
 from .._typing import Array, RowSums
 from .space import Space
@@ -86,9 +80,8 @@ def estimate_defect(space: Space, U: Array, xi: Array = None) -> Array:
     return step_estimate(space.b, *space.row_sums(RowSums(partial(step_probes, space), (U, xi))))
 
 
-@replaceable
 def if_exact(
     b: Backend, estimate: Array, limit: float, exact: Callable[[], T], rough: Callable[[], T]
 ) -> T:
     """The branch on an estimate of a defect. `rough` must serve exact input too."""
-    return b.branch(estimate, limit, lambda _: exact(), rough)
+    return hedge(b, estimate, limit, lambda _: exact(), rough, Attempt.ROUGH)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from .._linalg.elementary import eye, replaceable
+from .._linalg.dispatch import replaceable
+from .._linalg.elementary import eye
 from .._linalg.thresholds import SQUAT_RATIO
 from .._typing import Array, Term
 from .space import Space
@@ -65,7 +66,16 @@ class Tall:
         return self.space.evaluate(self.terms).array
 
 
-@replaceable
+def evaluated(X: Tall) -> Tall:
+    """The same sum as one array, for a formula that needs it several times."""
+    return Tall.of(X.space, X.evaluate())
+
+
+def gram(X: Tall, Y: Tall) -> Array:
+    """XᴴY."""
+    return X.space.gram(X.evaluate(), Y.evaluate())
+
+
 def is_squat(b: Backend, X: Array) -> bool:
     """Whether X is so wide that products, and not passes over its rows, set the cost."""
     return bool(X.shape[-1] ** 2 > SQUAT_RATIO * X.shape[-2])

@@ -18,9 +18,7 @@ from .._frames.mass import Mass
 from .._frames.probes import probes_exactly
 from .._kernel import Kernel
 from .._linalg import equations
-from .._linalg.dtypes import is_double
-from .._linalg.elementary import FUSED, adjoint, eye, largest, may_hold_nan
-from .._linalg.polynomial import weighted_sums
+from .._linalg.elementary import adjoint, eye, largest, may_hold_nan
 from .._registry import Library
 from .._typing import Array
 from . import cpu, meshes, sums
@@ -28,12 +26,14 @@ from . import cpu, meshes, sums
 T = TypeVar("T")
 
 
+@functools.cache
 def _compiled(function: Callable[..., Any]) -> Any:
     return jax.jit(function, static_argnums=0)
 
 
 class JaxBackend(Backend):
     # One compiled call in place of several operations, each dispatched and compiled apart.
+    fuse = staticmethod(_compiled)
     _gram = _compiled(sums.gram)
     _times = sums.times
     norm = _compiled(Backend.norm)
@@ -103,7 +103,7 @@ class JaxBackend(Backend):
     def known(self, *arrays: Array) -> bool:
         return all(_value(x) is not None for x in arrays)
 
-    def read(self, x: Array) -> float | None:
+    def _read(self, x: Array) -> float | None:
         value = _value(_largest(self.detach(x)))
         return None if value is None else float(value)
 
@@ -238,20 +238,8 @@ def _largest_entry(b: JaxBackend, X: Array) -> Array:
     return jnp.where(jnp.isnan(X).any((-2, -1), keepdims=True), math.nan, size)
 
 
-_weighted_sums = _compiled(weighted_sums.dispatch(Backend))
-
-
-def _weighted_sums_in_their_dtype(b: JaxBackend, weights: Array, matrices: list[Array]) -> Any:
-    """JAX remembers how it converted a host array, even after `enable_x64` has changed."""
-    double = is_double(b, matrices[0])
-    return _weighted_sums(b, weights if double else weights.astype(np.float32), matrices)
-
-
 layout.layout_of.register(JaxBackend, meshes.layout_of)
 layout.tall_qr.register(JaxBackend, meshes.tall_qr)
-for _function in FUSED:
-    _function.register(JaxBackend, _compiled(_function.dispatch(Backend)))
 largest.register(JaxBackend, _compiled(_largest_entry))
-weighted_sums.register(JaxBackend, _weighted_sums_in_their_dtype)
 
 LIBRARY = Library(JaxBackend(jnp, "JAX"), (jax.Array,))

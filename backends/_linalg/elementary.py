@@ -5,29 +5,18 @@ from __future__ import annotations
 import functools
 import math
 import sys
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._typing import Array
+from .dispatch import fused, replaceable
 from .dtypes import eps, is_complex, is_double, real_dtype
+from .guesses import exceeds
 from .thresholds import HEAVY_WORK
 
 if TYPE_CHECKING:
     from .._backend import Backend
-
-T = TypeVar("T")
-
-#: A backend may register its own twin of such a function, by its class.
-replaceable = functools.singledispatch
-FUSED: list[Any] = []
-
-
-def fused(function: Callable[..., T]) -> functools._SingleDispatchCallable[T]:
-    """`replaceable`, and free of branches: a library that compiles may take it as one operation."""
-    FUSED.append(dispatcher := replaceable(function))
-    return dispatcher
 
 
 def eye(b: Backend, like: Array) -> Array:
@@ -75,16 +64,32 @@ def diagonal(b: Backend, X: Array) -> Array:
     return b.xp.linalg.diagonal(X)[..., None, :]
 
 
+@replaceable
+def triangle(b: Backend, X: Array, diagonal: float, above: float = 1.0) -> Array:
+    """The diagonal of X times one weight, and all above it times another."""
+    part = X * (diagonal * eye(b, X))
+    return part + above * b.xp.triu(X, k=1) if above else part
+
+
+@replaceable
 @fused
 def dot(b: Backend, X: Array, Y: Array) -> Array:
     """Re tr(XᴴY), shaped (..., 1, 1)."""
     return b.xp.sum(real(b, conj(b, X) * Y), axis=(-2, -1), keepdims=True)
 
 
+@replaceable
 @fused
 def largest(b: Backend, X: Array) -> Array:
     """The largest magnitude of an entry, shaped (..., 1, 1), with no derivative."""
     return b.xp.max(b.xp.abs(b.detach(X)), axis=(-2, -1), keepdims=True)
+
+
+@replaceable
+def safe_scale(b: Backend, X: Array, floor: float = 0.0) -> Array:
+    """A positive constant, not below `floor`, over which the squares of X stay in range."""
+    size = largest(b, X)
+    return at_least(b, size, floor) if floor else b.xp.where(size > 0, size, 1.0)
 
 
 @fused
@@ -107,6 +112,9 @@ def indicator(b: Backend, mask: Array) -> Array:
 @fused
 def nan_unless(b: Backend, ok: Array, X: Array) -> Array:
     """X where `ok`, else NaN. A product, so that derivatives turn NaN too."""
+    if b.guesses and not b.waits(X):  # the engine marks nothing: it declines
+        b.guesses.assume(1 - ok, 0.0)
+        return X
     return X * b.xp.where(ok, b.xp.ones_like(ok, dtype=real_dtype(b, X)), math.nan)
 
 
@@ -135,39 +143,16 @@ def may_hold_nan(b: Backend, X: Array, rows: int | None = None) -> bool:
     return b.known(X) and exceeds(b, b.norm(X), sys.float_info.max)
 
 
-@replaceable
-def exceeds(b: Backend, size: Array, limit: float) -> bool:
-    """Whether an entry is known to be above `limit`, or NaN. It is for checks, so seldom true."""
-    worst = b.read(size)
-    return worst is not None and worst > limit
-
-
-@replaceable
-def guessing(b: Backend) -> bool:
-    """Whether `b` takes every near branch unread; each must then serve steps up to length 1."""
-    return False
-
-
-@replaceable
-def glance(b: Backend, size: Array, limit: float) -> float | None:
-    """While `guessing`, the largest entry, once in a map. Beyond `limit`, the guessing ends."""
-    return None
-
-
-def head_start(b: Backend, step: Callable[[T], T], state: T, count: int) -> T:
-    """While `guessing`, the `count` steps of an iteration that a short step may need."""
-    for _ in range(count if guessing(b) else 0):
-        state = step(state)
-    return state
-
-
-@fused
 def bounded(b: Backend, C: Array, by: Array = None) -> Array:
     """C, or NaN if it (or `by`) magnifies rounding so much that half the digits are gone.
 
     The inverse maps blow up at the edge of their charts; this is where the edge is drawn.
     """
-    return nan_unless(b, b.norm(C if by is None else by) <= 4 / math.sqrt(eps(b, C)), C)
+    size, edge = b.norm(C if by is None else by), 4 / math.sqrt(eps(b, C))
+    if b.guesses:
+        b.guesses.assume(size, edge / 4)  # well inside, so that all routes agree on the edge
+        return C
+    return nan_unless(b, size <= edge, C)
 
 
 def is_heavy(X: Array) -> bool:

@@ -1,64 +1,83 @@
-"""The matrix equations MX + (MX)ᴴ = 2I behind the inverse polar and QR retractions."""
+"""The matrix equations behind the inverse polar and QR retractions, and behind derivatives."""
 
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._typing import Array
+from .dispatch import Rule, differentiable, fused, replaceable
 from .dtypes import eps
-from .elementary import (
-    adjoint,
-    affine,
-    at_least,
-    block,
-    diagonal,
-    eye,
-    fused,
-    head_start,
-    nan_unless,
-    real,
-    replaceable,
-    sym,
-)
+from .elementary import adjoint, affine, at_least, block, conj, diagonal, eye, nan_unless, real, sym
+from .guesses import head_start
 from .thresholds import DEVICE_LEAF, LEAF, RADIX
 
 if TYPE_CHECKING:
     from .._backend import Backend
 
 
-@replaceable
-def solve_lyapunov(b: Backend, M: Array) -> Array:
-    """The positive definite X with MX + XMᴴ = 2I; NaN unless all Re λ(M) > 0.
+def _push_lyapunov(b: Backend, arrays: Any, X: Array, changes: Any) -> Array:
+    dM, dC = changes
+    return solve_lyapunov(b, arrays[0], dC - dM @ X - X @ adjoint(b, dM))
 
-    Smith's doubling converges, quadratically, exactly when there is such an X.
+
+def _pull_lyapunov(b: Backend, arrays: Any, X: Array, gradient: Array) -> tuple[Array, Array]:
+    Y = solve_lyapunov(b, adjoint(b, arrays[0]), gradient)
+    return -(Y @ adjoint(b, X) + adjoint(b, Y) @ X), Y
+
+
+@differentiable(Rule(_push_lyapunov, _pull_lyapunov))
+@replaceable
+def solve_lyapunov(b: Backend, M: Array, C: Array, *, hermitian: bool = False) -> Array:
+    """The X with MX + XMᴴ = C; NaN unless all Re λ(M) > 0. `hermitian` says that C is.
+
+    Smith's doubling converges, quadratically, exactly then.
     """
     xp, epsilon = b.xp, eps(b, M)
-    F = b.inv(affine(b, M, 1, 1))
+    F, product = b.inv(affine(b, M, 1, 1)), b.hermitian_product if hermitian else operator.matmul
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        X, C = state
-        return X + b.hermitian_product(C @ X, adjoint(b, C)), C @ C
+        X, T = state
+        return X + product(T @ X, adjoint(b, T)), T @ T
 
     def remaining(state: tuple[Array, Array]) -> Array:
         size = at_least(b, b.norm(state[1]), epsilon)
         needed = xp.log2(math.log(epsilon) / 2 / xp.log(size))
-        return xp.where(size < 0.9, needed, xp.where(xp.isfinite(size), 6.0, 0 * size))
+        return xp.where(size < 0.9, needed, xp.where(xp.isfinite(size), 3.0, 0 * size))
 
-    state = double(double((4 * b.hermitian_product(F, adjoint(b, F)), affine(b, F, -2, 1))))
-    X, C = b.iterate(
-        double, head_start(b, double, state, 4), remaining, 8 + round(-math.log2(epsilon) / 2)
-    )
-    if b.tracked(M):  # derivatives converge a step behind the value
-        X, C = double((X, C))
-    return nan_unless(b, b.norm(C) <= 2 * math.sqrt(epsilon), sym(b, X))
+    state = head_start(b, double, (2 * product(F @ C, adjoint(b, F)), affine(b, F, -2, 1)), 6)
+    state = b.iterate(double, state, remaining, 10 + round(-math.log2(epsilon) / 2))
+    X, T = double(double(state)) if b.tracked(M) else state  # derivatives converge behind the value
+    return nan_unless(b, b.norm(T) <= 2 * math.sqrt(epsilon), sym(b, X) if hermitian else X)
 
 
-@fused
-def solve_triangular_lyapunov(b: Backend, M: Array) -> Array:
-    """The upper triangular R, with positive diagonal, for which MR + (MR)ᴴ = 2I; else NaN."""
-    solution = _by_blocks(b, M, 2 * eye(b, M), invert=False)
+def solve_sylvester(b: Backend, P: Array, inverse: Array, C: Array) -> Array:
+    """The X with PX + XP = C, for positive definite P and its `inverse`."""
+    # With 1 in the geometric middle of the spectrum, half as many doublings do.
+    scale = b.xp.sqrt(b.norm(inverse) / b.norm(P))
+    return solve_lyapunov(b, P * scale, C * scale)
+
+
+def _push_triangular(b: Backend, arrays: Any, R: Array, changes: Any) -> Array:
+    dM, dC = changes
+    return _triangular(b, arrays[0], dC - 2 * sym(b, dM @ R))
+
+
+def _pull_triangular(b: Backend, arrays: Any, R: Array, gradient: Array) -> tuple[Array, Array]:
+    Y = sym(b, _triangular(b, arrays[0], gradient, back=True))
+    return -2 * Y @ adjoint(b, R), Y
+
+
+@differentiable(Rule(_push_triangular, _pull_triangular))
+@replaceable
+def solve_triangular_lyapunov(b: Backend, M: Array, C: Array, *, back: bool = False) -> Array:
+    """The upper triangular R with a real diagonal for which MR + (MR)ᴴ = C.
+
+    NaN unless the pivots of M are positive. With `back`, the adjoint of C ↦ R, applied to C.
+    """
+    solution = _adjoint_by_lu(b, M, C) if back else _solve_by_blocks(b, M, C)
     return nan_unless(b, solution.positive, solution.R)
 
 
@@ -68,6 +87,15 @@ class _Solution(NamedTuple):
     inverse: Array
     #: Whether all pivots of M are positive.
     positive: Array
+
+
+#: The rules' own solves, which are direct, and which autodiff follows for higher derivatives.
+_triangular = solve_triangular_lyapunov.__wrapped__  # type: ignore[attr-defined]
+
+
+@fused
+def _solve_by_blocks(b: Backend, M: Array, B: Array) -> _Solution:
+    return _by_blocks(b, M, B, invert=False)
 
 
 def _by_blocks(b: Backend, M: Array, B: Array, *, invert: bool) -> _Solution:
@@ -95,10 +123,27 @@ def _by_lu(b: Backend, M: Array, B: Array, *, invert: bool) -> _Solution:
     """With M = LW unpivoted, Z = WRL⁻ᴴ is upper triangular and Z + Zᴴ = L⁻¹BL⁻ᴴ."""
     L, L_inv, W_inv = b.lu_factors(M)
     pivots, H = 1 / diagonal(b, W_inv), L_inv @ B @ adjoint(b, L_inv)
-    # R has a real diagonal, so Z's has the phases of the pivots.
-    Z = b.xp.triu(H, k=1) + eye(b, M) * (real(b, diagonal(b, H)) * pivots / (2 * real(b, pivots)))
-    ok = b.xp.all(real(b, pivots) > 0, axis=-1, keepdims=True)
-    return _Solution(W_inv @ Z @ adjoint(b, L), W_inv @ L_inv if invert else None, ok)
+    Z = b.xp.triu(H, k=1) + eye(b, M) * (real(b, diagonal(b, H)) * _phases(b, pivots))
+    inverse = W_inv @ L_inv if invert else None
+    return _Solution(W_inv @ Z @ adjoint(b, L), inverse, _positive(b, pivots))
+
+
+@fused
+def _adjoint_by_lu(b: Backend, M: Array, G: Array) -> _Solution:
+    """The steps of `_by_lu`, from last to first."""
+    L, L_inv, W_inv = b.lu_factors(M)
+    Z, pivots = adjoint(b, W_inv) @ G @ L, 1 / diagonal(b, W_inv)
+    H = b.xp.triu(Z, k=1) + eye(b, M) * real(b, diagonal(b, Z) * conj(b, _phases(b, pivots)))
+    return _Solution(adjoint(b, L_inv) @ H @ L_inv, None, _positive(b, pivots))
+
+
+def _phases(b: Backend, pivots: Array) -> Array:
+    """R has a real diagonal, so Z's has the phases of the pivots. These have the real part 1/2."""
+    return pivots / (2 * real(b, pivots))
+
+
+def _positive(b: Backend, pivots: Array) -> Array:
+    return b.xp.all(real(b, pivots) > 0, axis=-1, keepdims=True)
 
 
 def _for_loop(start: int, stop: int, step: Callable[[Any, Any], Any], state: Any) -> Any:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._typing import Array
+from .dispatch import Rule, differentiable, replaceable
 from .dtypes import eps
-from .elementary import affine, at_least, block, eye, guessing, nan_unless, replaceable
+from .elementary import adjoint, affine, at_least, block, eye, nan_unless
+from .frechet import Dual, companion_frechet, expm_skew_frechet
+from .guesses import Attempt, hedge
 from .polynomial import Polynomial, weighted_sums
 from .primitive import primitive
 from .series import COS_ROOT, EXP, EXP_SKEW, SINC_ROOT, Series, hermitian_powers
@@ -34,6 +37,12 @@ def expm(b: Backend, A: Array, /) -> Array:
     return _scale_and_square(b, EXP, [A, A2, A3], radius)
 
 
+@differentiable(
+    Rule(
+        lambda b, A, _, dA: expm_skew_frechet(b, *A, *dA).change,
+        lambda b, A, _, G: (expm_skew_frechet(b, -A[0], G).change,),
+    )
+)
 @replaceable
 def expm_skew(b: Backend, A: Array) -> Array:
     """`expm` of skew matrices, in fewer products. A backend's own `expm` comes first."""
@@ -63,31 +72,47 @@ def _scale_and_square(b: Backend, series: Series, powers: list[Array], radius: A
 
 
 def _reach(b: Backend) -> float:
-    return _GUESSED_RADIUS if guessing(b) else _RADIUS
+    return _GUESSED_RADIUS if b.guesses else _RADIUS
+
+
+def _push_companion(b: Backend, arrays: Any, _: Any, changes: Any) -> tuple[Array, Array]:
+    upper, lower = companion_frechet(b, *map(Dual, arrays, changes))[:2]
+    return upper.change, lower.change
+
+
+def _pull_companion(b: Backend, arrays: Any, _: Any, gradients: Any) -> tuple[Array, Array]:
+    """The derivative takes a block row to a block column; its adjoint is itself, transposed."""
+    first, second = (adjoint(b, G) for G in gradients)
+    upper, lower = _push_companion(b, arrays, None, (first, -second))
+    return adjoint(b, upper), -adjoint(b, lower)
+
+
+#: It takes more products than following the series of `_first_columns`, which thus has no rule.
+COMPANION = Rule(_push_companion, _pull_companion)
 
 
 @replaceable
 def expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     """The two blocks of expm([[A, -G], [I, 0]]) [I; 0], for skew A and semidefinite G."""
-    xp, p, I = b.xp, A.shape[-1], eye(b, A)
+    xp, p = b.xp, A.shape[-1]
     # The matrix is similar to the skew [[A, -√G], [√G, 0]], whose spectrum this bounds.
     (P2, square), size = hermitian_powers(b, b.hermitian_product(A, A) - G)
     if p**2 >= COMPANION_ENTRIES:  # one more squaring tightens it by more terms than it costs
         size = xp.where(size < 1e3, xp.sqrt(hermitian_powers(b, b.detach(square))[1]), size)
     radius = xp.sqrt(4 / 3 * size)
 
-    def whole() -> tuple[Array, Array]:
+    @differentiable(COMPANION)
+    def whole(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
+        I = eye(b, A)
         E = _scale_and_square(b, EXP_SKEW, [block(b, [[A, -G], [I, 0 * I]])], radius)
         return E[..., :p, :p], E[..., p:, :p]
 
     def near(bound: float) -> tuple[Array, Array]:
         return _first_columns(b, EXP_SKEW.cut(b, bound, A, G), A, -G, P2)
 
-    return (
-        b.branch(radius, _reach(b), near, whole)
-        if math.prod(P2.shape) >= COMPANION_ENTRIES
-        else whole()
-    )
+    if math.prod(P2.shape) < COMPANION_ENTRIES:
+        return whole(b, A, G)
+    return b.branch(radius, _reach(b), near, lambda: whole(b, A, G))
 
 
 def _first_columns(
@@ -119,15 +144,16 @@ def _first_columns(
     return affine(b, E1, 1, 1), affine(b, E2, 1, float(blocks[0, 0]))
 
 
-@replaceable
 def cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:
     """cos √G and sinc √G, for semidefinite G."""
     powers, radius = hermitian_powers(b, G)
-    return b.branch(
+    return hedge(
+        b,
         radius,
         _RADIUS**2,
         lambda bound: (COS_ROOT(b, powers, bound), SINC_ROOT(b, powers, bound)),
         lambda: expm_companion(b, b.xp.zeros_like(G), G),
+        Attempt.DISTANT,
     )
 
 

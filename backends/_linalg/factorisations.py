@@ -8,8 +8,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from .._typing import Array
+from .dispatch import replaceable
 from .dtypes import complexify, is_complex
-from .elementary import adjoint, eye, nan_unless, replaceable, skew
+from .elementary import adjoint, eye, nan_unless, skew
 from .primitive import primitive
 
 if TYPE_CHECKING:

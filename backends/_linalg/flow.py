@@ -1,4 +1,4 @@
-"""The exponential of a linear map that is too large to form, applied to one matrix."""
+"""The exponential of a linear map that is too large to form, applied to a few matrices."""
 
 from __future__ import annotations
 
@@ -6,8 +6,11 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._typing import Array
-from .elementary import at_least, glance, guessing, nan_unless
+from .dispatch import replaceable
+from .elementary import at_least, nan_unless
 from .series import EXP, hermitian_powers
 
 if TYPE_CHECKING:
@@ -20,70 +23,73 @@ _ROUND = 128
 #: The largest spectral radius that `flow` follows.
 FLOW_LIMIT = _RADIUS * _ROUND**2
 
+State = tuple[Array, ...]
+
 
 def normal_radius(b: Backend, A: Array) -> Array:
     """A bound on the spectral radius of a skew or Hermitian matrix, with no derivative."""
     return hermitian_powers(b, b.detach(A))[1]
 
 
-def taylor_degree(b: Backend, radius: Array, limit: float, *arguments: Array) -> int:
-    """Where to cut the exponential's series, for a `radius` that is scaled down to `limit`.
+@replaceable
+def taylor_degree(b: Backend, radius: Array, *arguments: Array) -> tuple[Array, int]:
+    """Where to cut the series of one step of a flow with this `radius`, and a bound on that."""
+    bound = b.read(radius)
+    degree = _degree(b, _RADIUS if bound is None else min(bound, _RADIUS), *arguments)
+    return b.xp.zeros_like(radius) + degree, degree
 
-    The two extra terms are for nilpotent parts, which the radius does not show.
-    """
-    bound = None if guessing(b) else b.read(radius)
-    return EXP.cut(b, limit if bound is None else min(bound, limit), *arguments).degree + 2
+
+def _degree(b: Backend, radius: float, *arguments: Array) -> int:
+    # The two extra terms are for nilpotent parts, which the radius does not show.
+    return EXP.cut(b, radius, *arguments).degree + 2
 
 
 def shared_radii(b: Backend, first: Array, second: Array) -> tuple[Array | float, Array | float]:
-    """The radii of two flows: while `guessing`, as one number, so that neither needs a read."""
-    if not guessing(b):
-        return first, second
-    radius = b.xp.maximum(first, second)
-    bound = glance(b, radius, 2 * _RADIUS)
-    if bound is None:
-        b.read(radius)  # this ends the guessing, which cannot follow loops of unknown length
+    """The radii of two flows: while guessing, as one number, so that neither needs a loop."""
+    bound = b.guesses.glance(b.xp.maximum(first, second), 2 * _RADIUS) if b.guesses else None
     return (first, second) if bound is None else (bound, bound)
 
 
-def flow(b: Backend, L: Callable[[Array], Array], X: Array, radius: Array | float) -> Array:
+def flow(b: Backend, L: Callable[..., State], X: State, radius: Array | float) -> State:
     """exp(L) X, in Taylor steps whose number grows with `radius`, a bound on L's spectrum.
 
     NaN beyond `FLOW_LIMIT`.
     """
+
+    def term(X: State, Y: State, weight: Array) -> State:
+        """One step of Horner's rule."""
+        return tuple(x + slope * weight for x, slope in zip(X, L(*Y), strict=True))
+
+    xp, slopes = b.xp, L(*X)
     if isinstance(radius, float):
-        return _counted_flow(b, L, X, radius)
-    xp, slope = b.xp, L(X)
-    degree = taylor_degree(b, radius, _RADIUS, slope)
+        count = max(1, math.ceil(radius / _RADIUS))
+        for _ in range(count):
+            Y = X
+            for k in range(_degree(b, radius / count, *slopes), 0, -1):
+                Y = term(X, Y, 1 / (k * count))
+            X = Y
+        return X
     steps = nan_unless(b, radius <= FLOW_LIMIT, xp.ceil(at_least(b, radius / _RADIUS, 1.0)))
+    degree, most = taylor_degree(b, radius / steps, *slopes)
 
-    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(state: tuple[State, Array]) -> tuple[State, Array]:
         X, left = state
+        share = (1 / steps) * xp.astype(left > 0, steps.dtype)  # an entry that has arrived stays
 
-        def horner(inner: tuple[Array, Array]) -> tuple[Array, Array]:
+        def horner(inner: tuple[State, Array]) -> tuple[State, Array]:
             Y, k = inner
-            return X + L(Y) / (k * steps), k - 1
+            return term(X, Y, share / k), k - 1
 
-        Y, _ = b.iterate(horner, (X, xp.zeros_like(left) + degree), _count, degree)
-        return xp.where(left > 0, Y, X), left - 1
+        return b.iterate(horner, (X, degree), _count, most)[0], left - 1
 
-    def advance_a_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance_a_round(state: tuple[State, Array]) -> tuple[State, Array]:
         return b.iterate(advance, state, _count, _ROUND)
 
-    start = (xp.broadcast_to(X, slope.shape), steps)
+    shape = np.broadcast_shapes(*(x.shape for x in (*X, *slopes)))
+    start = (tuple(xp.broadcast_to(x, shape) for x in X), steps)
     X, left = b.iterate(advance_a_round, start, lambda state: state[1] / _ROUND, _ROUND)
-    return nan_unless(b, left <= 0, X)
+    return tuple(nan_unless(b, left <= 0, x) for x in X)
 
 
-def _counted_flow(b: Backend, L: Callable[[Array], Array], X: Array, radius: float) -> Array:
-    steps = max(1, math.ceil(radius / _RADIUS))
-    for _ in range(steps):
-        Y = X
-        for k in range(EXP.cut(b, radius / steps, L(X)).degree + 2, 0, -1):
-            Y = X + L(Y) / (k * steps)
-        X = Y
-    return X
-
-
-def _count(state: tuple[Array, Array]) -> Array:
+def _count(state: tuple[State, Array]) -> Array:
     return state[1]

@@ -6,9 +6,12 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._typing import Array
+from .dispatch import replaceable
 from .dtypes import eps
-from .elementary import affine, at_least, block, eye, head_start, nan_unless
-from .flow import normal_radius, taylor_degree
+from .elementary import affine, at_least, block, eye, nan_unless
+from .flow import normal_radius
+from .guesses import head_start
+from .series import ANGLE_OVER_SINE_GENERAL, EXP, Series
 
 if TYPE_CHECKING:
     from .._backend import Backend
@@ -28,6 +31,7 @@ class Dual(NamedTuple):
         return Dual(X @ Y, X @ dY + dX @ Y)
 
 
+@replaceable
 def expm_skew_frechet(b: Backend, A: Array, dA: Array) -> Dual:
     """expm A for skew A, and its derivative along dA."""
     return _expm(b, Dual(A, dA), normal_radius(b, A))
@@ -39,6 +43,7 @@ def cayley_frechet(b: Backend, A: Array, dA: Array) -> Dual:
     return Dual(affine(b, F, 2, -1), F @ dA @ F)
 
 
+@replaceable
 def companion_frechet(b: Backend, A: Dual, G: Dual) -> tuple[Dual, Dual]:
     """The two blocks of expm([[A, -G], [I, 0]]) [I; 0], for skew A and semidefinite G."""
     p, I = A.value.shape[-1], eye(b, A.value)
@@ -48,6 +53,13 @@ def companion_frechet(b: Backend, A: Dual, G: Dual) -> tuple[Dual, Dual]:
     square = b.detach(G.value - A.value @ A.value)
     E, dE = _expm(b, Dual(X, dX), b.xp.sqrt(4 / 3 * normal_radius(b, square)))
     return Dual(E[..., :p, :p], dE[..., :p, :p]), Dual(E[..., p:, :p], dE[..., p:, :p])
+
+
+@replaceable
+def angle_over_sine_frechet(b: Backend, cosine: Array, change: Array) -> Dual:
+    """Θ / sin Θ from the Hermitian cos Θ, for angles up to π/2, and its derivative."""
+    X = Dual(affine(b, cosine, -0.5, 0.5), -0.5 * change)
+    return _taylor(b, ANGLE_OVER_SINE_GENERAL, X, normal_radius(b, X.value), 0.5)
 
 
 def _expm(b: Backend, X: Dual, radius: Array) -> Dual:
@@ -61,7 +73,7 @@ def _expm(b: Backend, X: Dual, radius: Array) -> Dual:
 
     count = xp.ceil(xp.log2(at_least(b, radius / _RADIUS, 1.0)))
     scale = 2.0**-count
-    E = _taylor(b, Dual(scale * X.value, scale * X.change), taylor_degree(b, radius, _RADIUS, *X))
+    E = _taylor(b, EXP, Dual(scale * X.value, scale * X.change), radius, _RADIUS)
     limit = round(-math.log2(eps(b, E.value)))
     E, count = b.iterate(
         square, head_start(b, square, (E, count), 1), lambda state: state[1], limit
@@ -69,8 +81,11 @@ def _expm(b: Backend, X: Dual, radius: Array) -> Dual:
     return Dual(*(nan_unless(b, count <= 0, part) for part in E))
 
 
-def _taylor(b: Backend, X: Dual, degree: int) -> Dual:
-    """The exponential's series by Paterson–Stockmeyer: Horner's rule in Xˢ."""
+def _taylor(b: Backend, series: Series, X: Dual, radius: Array, limit: float) -> Dual:
+    """Paterson–Stockmeyer, which is Horner's rule in Xˢ, for a spectrum within both bounds."""
+    bound = None if b.guesses else b.read(radius)
+    # A derivative converges behind its value.
+    degree = series.cut(b, limit if bound is None else min(bound, limit), *X).degree + 2
     s, powers = math.isqrt(degree) + 1, [X]
     while len(powers) < s:
         powers.append(powers[-1].times(X))
@@ -79,29 +94,7 @@ def _taylor(b: Backend, X: Dual, degree: int) -> Dual:
     for start in reversed(range(0, degree, s)):
         value, change = total.times(powers[-1]) if start + s < degree else total
         for k in reversed(range(min(s, degree - start))):
-            weight = 1 / math.factorial(start + k + 1)
+            weight = float(series.c[start + k + 1])
             value, change = value + weight * powers[k].value, change + weight * powers[k].change
         total = Dual(value, change)
     return Dual(affine(b, total.value, 1, 1), total.change)
-
-
-def solve_sylvester(b: Backend, P: Array, inverse: Array, C: Array) -> Array:
-    """The X with PX + XP = C, for positive definite P and its `inverse`, by Smith's doubling."""
-    xp, epsilon = b.xp, eps(b, P)
-    # A shift in the geometric middle of the spectrum halves the number of doublings.
-    shift = xp.sqrt(b.norm(P) / b.norm(inverse))
-    F = b.inv(P + shift * eye(b, P))
-
-    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        X, T = state
-        return X + T @ X @ T, T @ T
-
-    def remaining(state: tuple[Array, Array]) -> Array:
-        size = at_least(b, b.norm(state[1]), epsilon)
-        return xp.where(size < 0.9, xp.log2(math.log(epsilon) / 2 / xp.log(size)), 0 * size + 4)
-
-    state = head_start(b, double, (2 * shift * (F @ C @ F), affine(b, F, -2 * shift, 1)), 5)
-    state = b.iterate(double, state, remaining, 8 + round(-math.log2(epsilon) / 2))
-    # Derivatives converge behind the value.
-    X, T = double(double(state)) if b.tracked(P) else state
-    return nan_unless(b, b.norm(T) <= 2 * math.sqrt(epsilon), X)

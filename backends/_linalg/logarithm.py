@@ -6,19 +6,11 @@ import math
 from typing import TYPE_CHECKING
 
 from .._typing import Array
+from .dispatch import differentiable, replaceable, self_adjoint
 from .dtypes import eps
-from .elementary import (
-    adjoint,
-    affine,
-    at_least,
-    bounded,
-    eye,
-    nan_unless,
-    replaceable,
-    sinc,
-    skew,
-    sym,
-)
+from .elementary import adjoint, affine, at_least, bounded, eye, nan_unless, sinc, skew, sym
+from .frechet import angle_over_sine_frechet
+from .guesses import Attempt, hedge
 from .polar import polar_decomposition
 from .primitive import primitive
 from .series import (
@@ -40,14 +32,14 @@ def logm_unitary(b: Backend, Q: Array, /) -> Array:
     Real input gives real output. A matrix with the eigenvalue -1, to rounding, has no principal
     logarithm and gives NaN.
     """
+    if b.tracked(Q):
+        return by_factors(b, Q)
     # The eigenvalues are cos θ + i sin θ, so logm Q = skew(Q) · θ/sin θ, a function of sym(Q).
     cosine = sym(b, Q)
     sine = Q - cosine
     powers, radius = hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
 
     def far() -> Array:
-        if not b.may_diagonalize(Q):
-            return _by_half_angles(b, Q)
         w, W = b.eigh(cosine)
         # θ/sin θ magnifies the error in cos θ as θ nears π.
         return b.branch(-w, 0.9, lambda _: sine @ _spectral(b, w, W), lambda: _by_half_angles(b, Q))
@@ -58,11 +50,23 @@ def logm_unitary(b: Backend, Q: Array, /) -> Array:
     )
 
 
+def by_factors(b: Backend, Q: Array) -> Array:
+    """The same logarithm, from the factors that have derivative rules."""
+    cosine = sym(b, Q)
+    radius = hermitian_powers(b, affine(b, b.detach(cosine), -0.5, 0.5))[1]
+
+    def near(_: float) -> Array:
+        return skew(b, (Q - cosine) @ angle_over_sine(b, cosine))
+
+    return hedge(b, radius, 0.5, near, lambda: _by_half_angles(b, Q), Attempt.DISTANT)
+
+
 def principal_logm(b: Backend, Q: Array) -> Array:
     """The backend's own `logm_unitary`, as a plain function."""
     return b.logm_unitary(Q)
 
 
+@differentiable(self_adjoint(lambda b, C, _, dC: angle_over_sine_frechet(b, C, dC).change))
 @replaceable
 def angle_over_sine(b: Backend, cosine: Array) -> Array:
     """Θ / sin Θ from the Hermitian cos Θ, for angles up to π/2."""
@@ -88,18 +92,22 @@ def _by_half_angles(b: Backend, Q: Array) -> Array:
     xp, I, epsilon = b.xp, eye(b, Q), eps(b, Q)
     root, secant = polar_decomposition(b, I + Q)
     L = 2 * skew(b, skew(b, root) @ angle_over_sine(b, sym(b, root)))
+    if b.guesses:  # that no angle is near π
+        b.guesses.assume(b.norm(secant), 2 + math.sqrt(Q.shape[-1]))
+        return L
+    constant, start = b.detach(Q), b.detach(L)
 
     def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         L, _, count = state
         half = EXP_SKEW(b, [-L / 2], math.pi / 2)
-        rest = half @ half @ Q
+        rest = half @ half @ constant
         return L + skew(b, rest), b.norm(rest - I), count - 1
 
     # The error, ε/(π - θ), squares with each correction.
     error = epsilon * b.norm(secant)
     count = xp.where(error**2 < epsilon, xp.ones_like(error), 3.0)
-    L, gap, _ = b.iterate(correct, (L, error, count), lambda state: state[2], 3)
-    return nan_unless(b, (error < 1 / 256) & (gap < 0.1), L)
+    end, gap, _ = b.search(correct, (start, error, count), lambda state: state[2], 3)
+    return nan_unless(b, (error < 1 / 256) & (gap < 0.1), end + (L - start))
 
 
 def logm_similar(b: Backend, P: Array) -> Array:

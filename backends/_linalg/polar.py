@@ -8,23 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._typing import Array
-from .elementary import (
-    adjoint,
-    affine,
-    at_least,
-    diagonal,
-    eye,
-    glance,
-    guessing,
-    is_heavy,
-    real,
-    replaceable,
-    skew,
-    sym,
-)
+from .dispatch import Rule, differentiable, replaceable, self_adjoint
+from .elementary import adjoint, affine, at_least, diagonal, eye, is_heavy, real, skew, sym
+from .equations import solve_sylvester
 from .primitive import primitive
 from .series import INV_SQRT, hermitian_powers, series_radius
 
@@ -39,7 +28,14 @@ _SQUEEZED_SHARE = 1 / 8
 _SQUEEZED_RADIUS, _HOPELESS_RADIUS = 0.25, 8.0
 
 
+def _root_derivative(b: Backend, S: Array, F: Array, dS: Array) -> Array:
+    """From F² = S⁻¹."""
+    inverse = F @ F
+    return solve_sylvester(b, F, S @ F, -inverse @ dS @ inverse)
+
+
 @primitive
+@differentiable(self_adjoint(_root_derivative))
 def inv_sqrtm(b: Backend, S: Array, /) -> Array:
     """S^(-1/2) for each Hermitian positive definite matrix in `S`; NaN for an indefinite one."""
 
@@ -54,6 +50,22 @@ def inv_sqrtm(b: Backend, S: Array, /) -> Array:
     return _by_series(b, S, lambda root: root, far)
 
 
+def _push_polar(b: Backend, arrays: Any, result: Any, changes: Any) -> tuple[Array, Array]:
+    """For M = QP and W = Qᴴ dM: dQ = QΩ with PΩ + ΩP = W - Wᴴ, and dP = W - ΩP."""
+    Q, S = result
+    P, W = sym(b, b.gram(Q, *arrays)), b.gram(Q, *changes)
+    omega = solve_sylvester(b, P, S, W - adjoint(b, W))
+    return Q @ omega, S @ (omega @ P - W) @ S
+
+
+def _pull_polar(b: Backend, arrays: Any, result: Any, gradients: Any) -> tuple[Array]:
+    Q, S = result
+    P, of_P = sym(b, b.gram(Q, *arrays)), -S @ gradients[1] @ S
+    X = solve_sylvester(b, P, S, b.gram(Q, gradients[0]) - of_P @ P)
+    return (Q @ (of_P + X - adjoint(b, X)),)
+
+
+@differentiable(Rule(_push_polar, _pull_polar))
 @replaceable
 def polar_decomposition(b: Backend, M: Array) -> tuple[Array, Array]:
     """The unitary Q = MS and S = (MᴴM)^(-1/2), for square M, without squaring its condition."""
@@ -80,10 +92,10 @@ def _by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable
     def near(bound: float) -> T:
         return finish(INV_SQRT(b, powers, bound) * mean**-0.5)
 
-    seen = glance(b, radius, _HOPELESS_RADIUS) if guessing(b) and is_heavy(S) else None
+    seen = b.guesses.glance(radius, _HOPELESS_RADIUS) if b.guesses and is_heavy(S) else None
     if seen is not None and seen <= limit:
         return near(seen)
-    if not guessing(b):
+    if not b.guesses:
         return b.branch(radius, limit, near, far)
     F = _squeezer(b, S, mean * (1 + radius))
     centre, rest, spread = _centred(b, F @ S @ F)

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .elementary import eye, fused, guessing, is_heavy, table
+from .dispatch import fused
+from .dtypes import is_double
+from .elementary import eye, is_heavy, table
 
 if TYPE_CHECKING:
     from .._backend import Backend
@@ -73,13 +75,20 @@ def paterson_stockmeyer(b: Backend, f: Polynomial, powers: list[Array]) -> Array
     return total + eye(b, total)
 
 
-@fused
 def weighted_sums(b: Backend, weights: Array, matrices: list[Array]) -> list[Array]:
-    """Σⱼ weights[i, j] matrices[j] for each i, as one product. The weights are on the host."""
-    xp, first = b.xp, matrices[0]
-    if guessing(b) and is_heavy(first):  # there they vary with the step, so no table would last
+    """Σⱼ weights[i, j] matrices[j] for each i. The weights are on the host."""
+    first = matrices[0]
+    # The engine has no tables. Those of heavy matrices vary with the step, so none would last.
+    if b.guesses and (is_heavy(first) or not b.waits(first)):
         terms = ([w * X for w, X in zip(row, matrices, strict=True)] for row in weights.tolist())
         return [sum(row[1:], row[0]) for row in terms]
+    # JAX remembers how it converted a host array, even after `enable_x64` has changed.
+    return _as_one_product(b, weights if is_double(b, first) else weights.astype("f"), matrices)
+
+
+@fused
+def _as_one_product(b: Backend, weights: Array, matrices: list[Array]) -> list[Array]:
+    xp, first = b.xp, matrices[0]
     flat = xp.reshape(
         xp.concat([X[None, ...] for X in matrices]), (len(matrices), math.prod(first.shape))
     )

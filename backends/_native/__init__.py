@@ -8,16 +8,22 @@ import functools
 import importlib
 import math
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._frames.mass import Mass
 from .._frames.space import Space
 from .._kernel import Kernel
+from .._linalg.guesses import Attempt
+from .._linalg.thresholds import SQUAT_RATIO
 from .._typing import Array, DType
+from . import twins  # noqa: F401  (it registers them)
 from .assembly import assemble
 from .recorder import Recorder
+from .sweep import pull_back
 from .symbols import Length, Rows, Tape
 from .thresholds import (
     CACHED_ENTRIES,
@@ -69,10 +75,10 @@ def is_tiny(X: Array) -> bool:
 class Memory(NamedTuple):
     """How the engine reaches a library's arrays."""
 
-    #: (like, shape) ↦ a new contiguous array.
-    empty: Callable[[Array, tuple[int, ...]], Array]
-    #: Arrays as `Program.run` takes them.
-    describe: Callable[[tuple[Array, ...]], tuple[Any, ...]]
+    #: (like, shape, whether it is to be real) ↦ a new contiguous array.
+    empty: Callable[[Array, tuple[int, ...], bool], Array]
+    #: An array as `Program.run` takes it; None if it has the buffer protocol.
+    describe: Callable[[Array], Any] | None
     thread_limit: Callable[[], int]
     broadcast_to: Callable[[Array, tuple[int, ...]], Array]
 
@@ -81,75 +87,139 @@ def run_compiled(
     memory: Memory,
     job: Kernel,
     arrays: Sequence[Array],
+    mass: Mass | None,
     options: dict[str, Any],
     generic: Callable[..., Array],
 ) -> Array:
-    """The map by the engine where that serves, else by ``generic(job, arrays, **options)``."""
-    first = arrays[0]
-    plan = job.recordable and _plan(
-        job, len(arrays), first.dtype, first.shape, arrays[-1].shape, *options.items()
-    )
-    if not plan:
-        return generic(job, arrays, **options)
-    program, shape, entries, threads = plan
-    threads = min(threads, memory.thread_limit()) if threads > 1 else 1
-    result = memory.empty(first, shape)
-    declined = program.run(memory.describe((result, *arrays)), threads)
-    if declined is None or len(declined) == entries:
-        return generic(job, arrays, **options)
-    if declined:
-        at = np.unravel_index(declined, shape[:-2])
+    """The map by the engine where that serves, or ``generic(job, arrays, mass, **options)``."""
+    plan = plan_for(job, arrays, mass, options)
+    if plan is None:
+        return generic(job, arrays, mass, **options)
+    (result,), declined = plan.run(memory, arrays, mass)
+    if declined is None:
+        return result
+    if len(declined) < plan.entries:
+        at = np.unravel_index(declined, plan.shape[:-2])
         try:
-            result[at] = generic(
-                job, [memory.broadcast_to(X, shape)[at] for X in arrays], **options
-            )
+            hard = [memory.broadcast_to(X, plan.shape)[at] for X in arrays]
+            result[at] = generic(job, hard, mass, **options)
+            return result
         except (ValueError, RuntimeError):
-            result = None  # its message would count only the declined entries
-    return generic(job, arrays, **options) if result is None else result
+            pass  # its message would count only the declined entries
+    return generic(job, arrays, mass, **options)
 
 
-class _Plan(NamedTuple):
-    program: Any
+class Plan(NamedTuple):
+    """All that follows from a call's shapes; working it out would cost as much as a small map."""
+
+    #: The program of an attempt, or None; and that of the first.
+    programs: Callable[[Attempt], Any]
+    first: Any
     shape: tuple[int, ...]
     entries: int
     #: As many as the work is worth.
     threads: int
+    #: How many tall results there are; 0 for a number.
+    results: int
+
+    def run(
+        self, memory: Memory, arrays: Sequence[Array], mass: Mass | None
+    ) -> tuple[tuple[Array, ...], Array | None]:
+        """The results, and the flat indices of the entries that they lack, if there are any."""
+        programs, program, shape, entries, threads, count = self
+        empty, describe, like = memory.empty, memory.describe, arrays[0]
+        if count > 1:
+            results = tuple([empty(like, shape, False) for _ in range(count)])
+        else:
+            results = (empty(like, shape if count else shape[:-2], not count),)
+        given, weights = (*results, *arrays), None if mass is None else mass.B
+        if describe:
+            given, weights = tuple(map(describe, given)), mass and describe(weights)
+        threads = min(threads, memory.thread_limit()) if threads > 1 else 1
+        pending = _FIRST * entries
+        if program.run(given, weights, shape, threads, pending):
+            return results, None
+        for attempt in _LATER:
+            program = attempt in pending and programs(attempt)
+            if program and program.run(given, weights, shape, threads, pending):
+                return results, None
+        return results, np.flatnonzero(pending)
+
+
+_FIRST, _LATER = bytearray([Attempt.FIRST]), list(Attempt)[1:-1]
+
+
+def plan_for(
+    job: Kernel,
+    arrays: Sequence[Array],
+    mass: Mass | None,
+    options: dict[str, Any],
+    wanted: tuple[bool, ...] = (),
+) -> Plan | None:
+    """None if the engine does not serve the call.
+
+    With `wanted`, it is the backward pass, which gives the gradients of the arguments so marked.
+    That takes the gradient of a tall result as one more array; for a number, it assumes 1.
+    """
+    if job.generic or (mass is not None and mass.kind != "weights"):
+        return None
+    return _plan(job, arrays[0].dtype, wanted, tuple(options.items()), *[X.shape for X in arrays])
 
 
 @functools.lru_cache(maxsize=1024)
 def _plan(
-    job: Kernel,
-    count: int,
-    dtype: DType,
-    first: tuple[int, ...],
-    last: tuple[int, ...],
-    *options: tuple[str, Any],
-) -> _Plan | None:
-    """All that follows from the shapes; working it out would cost as much as a small map."""
-    (n, p), shape = first[-2:], np.broadcast_shapes(first, last)
+    job: Kernel, dtype: DType, wanted: tuple[bool, ...], options: Any, *shapes: tuple[int, ...]
+) -> Plan | None:
+    if len({shape[-2:] for shape in shapes}) > 1:
+        return None
+    shape, name = np.broadcast_shapes(*shapes), str(dtype).rpartition(".")[2]
+    (n, p), entries = shape[-2:], math.prod(shape[:-2])
+    widest = COMPLEX_COLUMNS if "complex" in name else REAL_COLUMNS
+    if engine().module is None or p > widest or not entries:
+        return None
     length = Length.LONG if n >= PROBED_ROWS_PER_COLUMN * p else Length.SHORT
+    length = Length.SQUAT if p**2 > SQUAT_RATIO * n else length
     length = Length.BEYOND_CACHE if n * p >= CACHED_ENTRIES else length
-    program = _record(job, count, dtype, p, length, *options)
-    entries = math.prod(shape[:-2])
-    work = entries * (n + ROWS_PER_COLUMN * p) * p * max(p, 4)
-    return _Plan(program, shape, entries, work // WORK_PER_THREAD) if program and entries else None
+    programs = functools.partial(_program, job, len(shapes), name, p, length, wanted, options)
+    work, first = entries * (n + ROWS_PER_COLUMN * p) * p * max(p, 4), programs(Attempt.FIRST)
+    results = sum(wanted) if wanted else int(not job.scalar)
+    return first and Plan(programs, first, shape, entries, work // WORK_PER_THREAD, results)
 
 
 @functools.lru_cache(maxsize=512)
-def _record(
-    job: Kernel, count: int, dtype: DType, columns: int, length: Length, *options: tuple[str, Any]
-) -> Any:
-    """The program for a map, or None if the engine does not serve it."""
-    module, instruction_set, _ = engine()
-    name = str(dtype).rpartition(".")[2]
-    tape = Tape(columns, name, length)
-    if module is None or columns > (COMPLEX_COLUMNS if tape.is_complex else REAL_COLUMNS):
-        return None
-    arguments = [Rows(tape, "argument", x=slot + 1) for slot in range(count)]
+def _program(job: Kernel, *call: Any) -> Any:
     try:
-        result = job.function(Space(Recorder(tape)), *arguments, **dict(options))
-        code, registers = assemble(tape, result)
-    except (NotImplementedError, AttributeError, TypeError):
-        return None  # the formula uses something that the stand-ins lack
-    double = name in ("float64", "complex128")
-    return module.Program(code, registers, columns, tape.is_complex, double, instruction_set)
+        return record(job, *call)
+    except NotImplementedError:  # the engine lacks something for these options, and says what
+        return None
+    except (AttributeError, TypeError) as error:
+        message = f"The map {job.name!r} could not be compiled, and is slower for it: {error!r}."
+        warnings.warn(f"{message} Please report this.", RuntimeWarning, stacklevel=2)
+        return None
+
+
+def record(
+    job: Kernel,
+    count: int,
+    dtype: str,
+    columns: int,
+    length: Length,
+    wanted: tuple[bool, ...],
+    options: Any,
+    attempt: Attempt,
+) -> Any:
+    """The program for one attempt at a map of `count` arrays, or at its backward pass."""
+    tape = Tape(columns, dtype, length)
+    b = Recorder(tape, attempt, checks=not wanted)  # the forward pass has made them
+    arguments = [Rows(tape, "argument") for _ in range(count)]
+    for X, tracked in zip(arguments, wanted, strict=False):
+        X.tracked = tracked
+    results = [job.function(Space(b), *arguments, **dict(options))]
+    if wanted:
+        leaves = [X for X in arguments if X.tracked]
+        arguments += [] if job.scalar else [Rows(tape, "argument")]
+        seed = tape.number(1.0) if job.scalar else arguments[-1]
+        results = pull_back(b, tape, {results[0]: seed}, leaves)
+    module, instruction_set, _ = engine()
+    assembly, double = assemble(tape, arguments, results), dtype in ("float64", "complex128")
+    return module.Program(assembly, attempt, columns, tape.is_complex, double, instruction_set)

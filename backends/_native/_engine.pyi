@@ -1,5 +1,6 @@
-from collections.abc import Sequence
 from typing import Any
+
+from .assembly import Assembly
 
 OPERATIONS: tuple[str, ...]
 INSTRUCTION_SETS: tuple[str, ...]
@@ -7,11 +8,18 @@ INSTRUCTION_SETS: tuple[str, ...]
 class Program:
     def __init__(
         self,
-        code: Sequence[tuple[str, int, int, int, float, float]],
-        registers: int,
+        assembly: Assembly,
+        attempt: int,
         columns: int,
         is_complex: bool,
         is_double: bool,
         instruction_set: int,
     ) -> None: ...
-    def run(self, arrays: tuple[Any, ...], threads: int) -> list[int] | None: ...
+    def run(
+        self,
+        arrays: tuple[Any, ...],
+        weights: Any,
+        shape: tuple[int, ...],
+        threads: int,
+        pending: bytearray,
+    ) -> bool: ...

@@ -2,12 +2,29 @@
 """The binding: it describes arrays to the C++ engine, and computes nothing itself."""
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
+from libcpp cimport bool as cbool
 from libcpp.vector cimport vector
+
+
+cdef extern from *:
+    """
+    // It leaves Python's exception, such as KeyboardInterrupt, for the caller to raise.
+    static bool interrupted() {
+      const PyGILState_STATE state = PyGILState_Ensure();
+      const bool raised = PyErr_CheckSignals() != 0;
+      PyGILState_Release(state);
+      return raised;
+    }
+    static int raise_pending() { return -1; }
+    """
+    cbool interrupted() noexcept nogil
+    int raise_pending() except -1
 
 
 cdef extern from "src/program.hpp" namespace "stiefel" nogil:
     enum: max_axes
-    enum: slot_count
+    enum: max_arrays
+    enum: max_slots
 
     cdef enum class Op(int):
         identity
@@ -16,10 +33,11 @@ cdef extern from "src/program.hpp" namespace "stiefel" nogil:
         Op op
         int to, a, b
         double x, y
+        int retry
 
     cdef cppclass NativeProgram "stiefel::Program":
         vector[Instruction] code
-        int registers, columns
+        int registers, results, arguments, stored, slots, columns, attempt
         bint is_complex, is_double
 
     cdef struct Strided:
@@ -29,15 +47,17 @@ cdef extern from "src/program.hpp" namespace "stiefel" nogil:
 
     cdef struct Call:
         const NativeProgram* program
-        int axes, slots, threads
+        int axes, threads
         Py_ssize_t batch[max_axes]
         Py_ssize_t entries, rows
-        Strided arrays[slot_count]
-        unsigned char* declined
+        Strided arrays[max_arrays]
+        void* answers
+        Strided weights
+        unsigned char* pending
 
     const char* operation_names()
     vector[const char*] instruction_sets()
-    void run(const Call& call, int instruction_set) except +
+    cbool run(Call& call, int instruction_set, cbool (*interrupted)() noexcept nogil) except +
 
 
 OPERATIONS = tuple(operation_names().decode().split())
@@ -59,45 +79,68 @@ cdef class Program:
     cdef int instruction_set
     cdef Py_ssize_t real_size, item_size
 
-    def __init__(self, code, registers, columns, is_complex, is_double, instruction_set):
+    def __init__(self, assembly, attempt, columns, is_complex, is_double, instruction_set):
         cdef Instruction at
-        for name, at.to, at.a, at.b, at.x, at.y in code:
+        cdef NativeProgram* program = &self.program
+        for name, at.to, at.a, at.b, at.x, at.y, at.retry in assembly.code:
             at.op = <Op><int>OPERATIONS.index(name)
-            self.program.code.push_back(at)
-        self.program.registers, self.program.columns = registers, columns
-        self.program.is_complex, self.program.is_double = is_complex, is_double
+            program.code.push_back(at)
+        program.registers, program.columns = assembly.registers, columns
+        program.results, program.arguments = assembly.results, assembly.arguments
+        program.stored, program.slots = assembly.stored, assembly.slots
+        if program.results + program.arguments > max_arrays or program.slots > max_slots:
+            raise NotImplementedError("The engine holds fewer tall arrays at a time.")
+        program.attempt, program.is_complex, program.is_double = attempt, is_complex, is_double
         self.instruction_set = instruction_set
         self.real_size = 8 if is_double else 4
         self.item_size = self.real_size * (2 if is_complex else 1)
 
-    def run(self, tuple arrays, int threads):
-        """Write the first array, and return the flat indices of the entries that were declined.
+    def run(self, tuple arrays, weights, tuple shape, int threads, bytearray pending):
+        """Serve the entries that are `pending` for this attempt, and mark each with its next, or 0.
 
-        An array is an object with the buffer protocol, or (address, shape, strides in items). All
-        have the program's dtype, and broadcast to the first. None means that a layout is unfit.
+        `arrays` are the results, which are contiguous, and then the arguments, which broadcast to
+        `shape`. Each is an object with the buffer protocol, or (address, shape, strides in items).
+        Returns whether all entries are served; none is if a layout is unfit.
         """
         cdef Call call
         cdef Layout layout
-        cdef int slot
-        if len(arrays) > slot_count or threads < 1:
-            raise ValueError("A program takes two arguments at most, and one thread at least.")
-        call.program, call.slots, call.threads = &self.program, len(arrays), threads
-        for slot in range(call.slots):
-            if not self.read(arrays[slot], &layout):
-                return None
-            if slot == 0:
-                set_shape(&call, &layout)
-            if not self.place(&call, &call.arrays[slot], &layout):
-                return None
-        cdef vector[unsigned char] declined
-        declined.resize(call.entries)
-        call.declined = declined.data()
+        cdef int slot, first = self.program.results == 0  # then the result is a number
+        cdef cbool finished
+        if len(arrays) != first + self.program.results + self.program.arguments or threads < 1:
+            raise ValueError("A program takes all its arrays, and one thread at least.")
+        call.program, call.threads = &self.program, threads
+        call.answers = call.weights.data = NULL
+        if not set_shape(&call, shape) or len(pending) != call.entries:
+            return False
+        for slot in range(first, len(arrays)):
+            if not self.read(arrays[slot], &layout, self.item_size):
+                return False
+            if not self.place(&call, &call.arrays[slot - first], &layout):
+                return False
+        if first:
+            if not self.read(arrays[0], &layout, self.real_size):
+                return False
+            call.answers = <void*>layout.address
+        if weights is not None:
+            if not self.read(weights, &layout, self.item_size):
+                return False
+            if layout.ndim != 1 or layout.shape[0] != call.rows:
+                return False
+            call.weights.data = <void*>layout.address
+            call.weights.row = layout.strides[0] // self.real_size
+        call.pending = pending
         with nogil:
-            run(call, self.instruction_set)
+            finished = run(call, self.instruction_set, interrupted)
+        if not finished:
+            raise_pending()
         cdef Py_ssize_t entry
-        return [entry for entry in range(call.entries) if declined[entry]]
+        for entry in range(call.entries):
+            if call.pending[entry]:
+                return False
+        return True
 
-    cdef bint read(self, array, Layout* layout) except -1:
+    cdef bint read(self, array, Layout* layout, Py_ssize_t item_size) except -1:
+        """False if it has too many axes, or its memory is not aligned."""
         cdef Py_buffer view
         cdef int axis
         if type(array) is tuple:
@@ -105,25 +148,27 @@ cdef class Program:
             layout.ndim = len(shape)
             for axis in range(min(layout.ndim, max_axes + 2)):
                 layout.shape[axis] = shape[axis]
-                layout.strides[axis] = <Py_ssize_t>strides[axis] * self.item_size
+                layout.strides[axis] = <Py_ssize_t>strides[axis] * item_size
         else:
             # The caller holds the array, so its memory outlives the view.
             PyObject_GetBuffer(array, &view, PyBUF_STRIDES)
             layout.address, layout.ndim = <size_t>view.buf, view.ndim
             for axis in range(min(layout.ndim, max_axes + 2)):
                 layout.shape[axis], layout.strides[axis] = view.shape[axis], view.strides[axis]
-            if view.itemsize != self.item_size:
+            if view.itemsize != item_size:
                 layout.address = 0
             PyBuffer_Release(&view)
-        return layout.address != 0 and 2 <= layout.ndim <= max_axes + 2
-
-    cdef bint place(self, const Call* call, Strided* array, const Layout* layout) noexcept:
-        """Line up the batch axes. False if the shape does not fit, or memory is not aligned."""
-        cdef int axis, own, rows = layout.ndim - 2
+        if layout.address == 0 or layout.ndim > max_axes + 2:
+            return False
         cdef size_t offsets = layout.address
         for axis in range(layout.ndim):
             offsets |= <size_t>layout.strides[axis]
-        if offsets % self.real_size or rows > call.axes or call.rows == 0:
+        return offsets % self.real_size == 0
+
+    cdef bint place(self, const Call* call, Strided* array, const Layout* layout) noexcept:
+        """Line up the batch axes. False if the shape does not fit."""
+        cdef int axis, own, rows = layout.ndim - 2
+        if not 0 <= rows <= call.axes:
             return False
         if layout.shape[rows] != call.rows or layout.shape[rows + 1] != self.program.columns:
             return False
@@ -140,9 +185,12 @@ cdef class Program:
         return True
 
 
-cdef void set_shape(Call* call, const Layout* result) noexcept:
+cdef bint set_shape(Call* call, tuple shape) except -1:
     cdef int axis
-    call.axes, call.rows, call.entries = result.ndim - 2, result.shape[result.ndim - 2], 1
+    call.axes, call.rows, call.entries = len(shape) - 2, shape[len(shape) - 2], 1
+    if call.axes > max_axes:
+        return False
     for axis in range(call.axes):
-        call.batch[axis] = result.shape[axis]
-        call.entries *= result.shape[axis]
+        call.batch[axis] = shape[axis]
+        call.entries *= call.batch[axis]
+    return call.rows > 0

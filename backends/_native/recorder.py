@@ -1,74 +1,82 @@
 """A backend that computes nothing: it records a map as the engine's primitives.
 
-It takes the near side of every branch, and records its condition. An entry that fails one is
-declined, and left to the generic code. So that alone raises errors, marks NaN, and takes the
-routes for long steps and the edges of charts.
+Its guesses become instructions. An entry that fails one is declined, and left to a later attempt
+or to the generic code. So that alone raises errors, marks NaN, and takes the routes for long steps
+and the edges of charts.
 """
 
-import math
-import typing
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
 from .._backend import Backend
-from .._frames import orthonormal, probes, tall
 from .._frames.tall import Tall
-from .._linalg import elementary, equations, exponential, logarithm, polar
+from .._linalg import logarithm
+from .._linalg.dispatch import Rule
 from .._linalg.dtypes import eps
-from .._linalg.elementary import adjoint, eye, sym
-from .._linalg.thresholds import EXACT_WIDTH
+from .._linalg.guesses import Attempt, Guesses
 from .._typing import Array, Evaluated, RowSums, Term
-from .symbols import Column, Length, Matrix, Number, Rows, Symbol, Tape
+from .sweep import Ruled, pull_back
+from .symbols import Matrix, Number, Rows, Symbol, Tape
 
 T = TypeVar("T")
 
 
+class _Requirements(Guesses):
+    def __init__(self, tape: Tape, attempt: Attempt) -> None:
+        self.tape, self.attempt = tape, attempt
+
+    def assume(self, size: Array, limit: float, retry: Attempt = Attempt.GENERIC) -> None:
+        self.tape.write(Symbol, "require", size, x=limit, y=retry).retry = retry
+
+    def glance(self, size: Array, limit: float) -> float | None:
+        """The engine runs loops, but a backward pass needs them written out."""
+        if not any(s.tracked for s in self.tape.symbols):
+            return None
+        self.assume(size, limit)
+        return limit
+
+    def end(self) -> None:
+        raise NotImplementedError("It reads a value on the host.")
+
+
 class Recorder(Backend):
-    def __init__(self, tape: Tape) -> None:
+    guesses: _Requirements
+
+    def __init__(self, tape: Tape, attempt: Attempt, checks: bool = True) -> None:
+        def where(condition: Number, x: Any, y: Any) -> Any:
+            if condition.ordered == (y, tape.number(x)):
+                return y.apply("maximum", x)
+            return condition * x + (1 - condition) * y
+
+        def constant(x: Symbol, value: float) -> Symbol:
+            return tape.number(value) if isinstance(x, Number) else tape.identity(value)
+
         xp = SimpleNamespace(
             **{name: name for name in ("float32", "float64", "complex64", "complex128")},
-            eye=lambda *_, **__: tape.write(Matrix, "identity", x=1.0),
-            sqrt=lambda x: tape.write(Number, "root", x),
-            maximum=lambda x, y: x.apply("maximum", y),
+            eye=lambda *_, **__: tape.identity(),
+            zeros_like=lambda x: constant(x, 0.0),
+            astype=lambda x, _: x,
+            broadcast_to=lambda x, _: x,
+            sqrt=lambda x: x.apply("root"),
+            ceil=lambda x: x.apply("ceiling"),
+            maximum=lambda x, y: tape.number(x).apply("maximum", y),
+            where=where,
         )
         super().__init__(xp, "the recorder")
-        self.tape = tape
-
-    def require(self, size: Number, limit: float) -> None:
-        self.tape.write(Symbol, "require", size, x=limit)
-
-    def branch(
-        self, size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]
-    ) -> T:
-        self.require(size, limit)
-        return near(limit)
-
-    def search(
-        self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
-    ) -> T:
-        """For a named tuple of matrices. The step runs at least once."""
-        first: Any = state
-        variables = first._make(Matrix(self.tape, "variable", [X], 1.0) for X in first)
-        start, last = Symbol(self.tape, "start", variables), step(variables)
-        again = remaining(last)
-        for variable, value in zip(variables, typing.cast(Any, last), strict=True):
-            Symbol(self.tape, "assign", [value, variable], 1.0)
-        Symbol(self.tape, "repeat", [again, start], limit)
-        return last
-
-    def read(self, x: Array) -> float | None:
-        raise NotImplementedError("A recorded value is unknown.")
+        self.tape, self.guesses, self._checks = tape, _Requirements(tape, attempt), checks
 
     def known(self, *arrays: Array) -> bool:
-        return True
+        return self._checks
 
     def device(self, x: Array) -> Any:
         return None
 
+    # Products and factorisations.
+
     def gram(self, X: Array, Y: Array) -> Array:
         if isinstance(X, Matrix):
-            return X.apply("transposed_product", Y)
+            return X.adjoint @ Y
         product = self.tape.write(Matrix, "gram", X, Y)
         return product.apply("fold") if self.tape.is_complex else product
 
@@ -78,143 +86,103 @@ class Recorder(Backend):
     def evaluate(
         self, terms: Sequence[Term], sums: RowSums | None = None, spare: Array = None
     ) -> Evaluated:
-        if isinstance(terms[0].array, Tall):  # a sum that `_evaluate_with_gram` left as it was
+        if isinstance(terms[0].array, Tall):  # a sum that `evaluate_with_gram` left as it was
             terms = (terms[0].array @ terms[0].factor).terms
-        inputs = [x for term in terms for x in term if isinstance(x, Symbol)]
-        Y = Rows(self.tape, "keep", inputs)
-        Y.terms = terms
+        terms = [Term(X, C.x if getattr(C, "op", "") == "identity" else C) for X, C in terms]
+        Y = terms[0].array if terms == [Term(terms[0].array)] else self.tape.sum_of(terms)
         return Evaluated(Y, sums.function(Y, *sums.arrays) if sums else [])
 
     def norm(self, X: Array) -> Array:
-        if not isinstance(X, Matrix):
-            raise NotImplementedError("The engine has no norm of a tall array.")
+        if isinstance(X, Rows):
+            return self.detach(self.tape.write(Number, "tall_dot", X, X)).apply("root")
         return self.tape.write(Number, "norm", X, x=0.5**0.5 if self.tape.is_complex else 1.0)
 
     def inv(self, M: Array) -> Array:
-        return M.apply("inverse")
+        return M.apply("inverse", x=M.is_hermitian)
 
     def inv_cholesky(self, S: Array) -> Array:
-        return S.apply("inverse_cholesky")
+        F = S.apply("inverse_cholesky")
+        return F.folded() if self.guesses.attempt >= Attempt.DISTANT else F
 
     def inv_sqrtm(self, S: Array, /) -> Array:
         return S.apply("inverse_root")
 
     def logm_unitary(self, Q: Array, /) -> Array:
-        return Q.apply("logm")
+        return logarithm.by_factors(self, Q) if self.tracked(Q) else Q.apply("logm")
+
+    # Loops.
+
+    def iterate(
+        self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
+    ) -> T:
+        """The step runs at least once. Only small matrices and numbers can change in a loop."""
+        tape, first = self.tape, [*_leaves(state), self.tape.number(limit)]
+        if any(isinstance(x, Rows) for x in first):
+            raise NotImplementedError("The engine has no loop over passes.")
+        *variables, count = (type(x)(tape, "variable", [x]) for x in first)
+        start, last = Symbol(tape, "start", [*variables, count]), step(_like(state, variables))
+        again, values = remaining(last) * (count - 1), [*_leaves(last), count - 1]
+        if self.tracked(*values):
+            raise NotImplementedError("The engine has no derivative of a loop.")
+        if any(value in variables[:i] for i, value in enumerate(values)):
+            raise NotImplementedError("A loop's variables cannot change places.")
+        for variable, value in zip([*variables, count], values, strict=True):
+            Symbol(tape, "assign", [value, variable])
+        Symbol(tape, "repeat", [again, start])
+        return last
+
+    search = iterate
+
+    # Derivatives.
+
+    def tracked(self, *arrays: Array) -> bool:
+        return self.tape.tracking and any(x.tracked for x in arrays)
+
+    def detach(self, x: Array) -> Array:
+        return x.view() if x.tracked else x
+
+    def differentiate(self, rule: Rule, function: Callable[..., Any], *arrays: Array) -> Any:
+        node = Ruled(rule, arrays, function(self, *map(self.detach, arrays)))
+        return node.shaped(node.results)
+
+    def at_fixed_point(
+        self, update: Callable[..., tuple[Matrix, ...]], *point: Matrix, limit: int
+    ) -> Any:
+        """The constant `point`, with the derivative that it has as a fixed point of `update`."""
+        leaves = [x.view(tracked=True) for x in point]
+        images = update(*leaves)
+
+        def pull(b: Backend, _: Any, __: Any, given: tuple[Matrix, ...]) -> Any:
+            """Solve λ = given + (∂ update)ᴴ λ by the same iteration, which contracts as fast."""
+
+            def size(parts: Sequence[Matrix]) -> Any:
+                return sum(b.norm(x) for x in parts)
+
+            def step(state: tuple[Any, Number]) -> tuple[Any, Number]:
+                back = pull_back(b, self.tape, dict(zip(images, state[0], strict=True)), leaves)
+                new = tuple(x + y for x, y in zip(given, back, strict=True))
+                change = size([x - y for x, y in zip(new, state[0], strict=True)])
+                return new, change - 16 * eps(b, point[0]) * size(new)
+
+            solution, excess = b.search(step, (given, size(given)), lambda s: s[1] > 0, limit)
+            self.guesses.assume(excess, 0.0)
+            return solution
+
+        node = Ruled(Rule(NotImplemented, pull), images, point)
+        return node.shaped(node.results)
 
 
-# The twins of the generic algorithms.
+def _leaves(state: Any) -> list[Any]:
+    return [x for part in state for x in _leaves(part)] if isinstance(state, tuple) else [state]
 
 
-@exponential.expm_skew.register
-def _expm_skew(b: Recorder, A: Array) -> Array:
-    return A.apply("expm")
+def _like(state: Any, leaves: Sequence[Symbol]) -> Any:
+    """Those leaves, in nested tuples like `state`."""
+    rest = iter(leaves)
 
+    def build(part: Any) -> Any:
+        if not isinstance(part, tuple):
+            return next(rest)
+        return getattr(part, "_make", tuple)(map(build, part))
 
-@exponential.expm_companion.register
-def _expm_companion(b: Recorder, A: Array, G: Array) -> tuple[Array, Array]:
-    upper = Matrix(b.tape, "companion", [A, G])
-    return upper, Matrix(b.tape, "next register", [upper])
-
-
-@exponential.cos_sinc.register
-def _cos_sinc(b: Recorder, G: Array) -> tuple[Array, Array]:
-    return _expm_companion(b, 0 * eye(b, G), G)
-
-
-@logarithm.angle_over_sine.register
-def _angle_over_sine(b: Recorder, cosine: Array) -> Array:
-    return cosine.apply("angle_over_sine")
-
-
-@polar.polar_decomposition.register
-def _polar_decomposition(b: Recorder, M: Array) -> tuple[Array, Array]:
-    Q = M.apply("unitary_factor")
-    # A definite matrix needs no pivoting, whatever its multipliers.
-    return Q, sym(b, b.gram(Q, M)).apply("inverse", x=1e30)
-
-
-@equations.solve_lyapunov.register
-def _solve_lyapunov(b: Recorder, M: Array) -> Array:
-    return M.apply("lyapunov")
-
-
-@equations.solve_triangular_lyapunov.register
-def _solve_triangular_lyapunov(b: Recorder, M: Array) -> Array:
-    return M.apply("triangular_lyapunov")
-
-
-@tall.evaluate_with_gram.register
-def _evaluate_with_gram(b: Recorder, Y: Tall) -> tuple[Array, Array]:
-    """For Y = UC + ξ out of cache, take YᴴY from the first pass, and never write Y."""
-    (U, C), (xi, scale) = Y.terms[0], Y.terms[-1]
-    if (
-        b.tape.length < Length.BEYOND_CACHE
-        or len(Y.terms) != 2
-        or isinstance(C, float)
-        or scale != 1
-    ):
-        return tall.evaluate_with_gram.dispatch(object)(b, Y)
-    b.require(b.norm(C - eye(b, C)), 4.0)  # beyond that, the terms would cancel
-    cross = b.gram(C, b.gram(U, xi))
-    return Y, b.gram(C, b.gram(U, U) @ C) + cross + adjoint(b, cross) + b.gram(xi, xi)
-
-
-@orthonormal.gram_spread.register
-def _gram_spread(b: Recorder, H: Array, limit: float) -> Array:
-    """Here the inverse is cheap, so the condition number itself can vouch for a longer step."""
-    return b.tape.write(Number, "spread", H, x=limit, y=limit / orthonormal.GRAM_LIMIT)
-
-
-@orthonormal.unit_scaled.register
-def _unit_scaled(b: Recorder, Y: Array, space: Any) -> Array:
-    return Y  # the primitives scale for themselves, and decline what over- or underflows
-
-
-@probes.probes_exactly.register
-def _probes_exactly(b: Recorder, X: Array) -> bool:
-    # Other dtypes need several probes, and gain nothing.
-    return b.tape.length == Length.SHORT or X.dtype != "float64" or X.shape[-1] <= EXACT_WIDTH
-
-
-@tall.is_squat.register
-def _is_squat(b: Recorder, X: Array) -> bool:
-    return False  # a program serves any number of rows
-
-
-@elementary.probe_vectors.register
-def _probe_vectors(b: Recorder, like: Array) -> Array:
-    return b.tape.write(Matrix, "probe")
-
-
-@elementary.may_hold_nan.register
-def _may_hold_nan(b: Recorder, X: Array, rows: int | None = None) -> bool:
-    return False  # NaN spreads through a Gram product to some factor, and the engine tests those
-
-
-@elementary.bounded.register
-def _bounded(b: Recorder, C: Array, by: Array = None) -> Array:
-    b.require(b.norm(C if by is None else by), 1 / math.sqrt(eps(b, C)))  # well inside the edge
-    return C
-
-
-@elementary.largest.register
-def _largest(b: Recorder, X: Array) -> Array:
-    """For complex entries, the larger of the two parts."""
-    if not isinstance(X, Matrix):
-        raise NotImplementedError("The engine has no maximum of a tall array.")
-    return b.tape.write(Number, "largest", X)
-
-
-@elementary.dot.register
-def _dot(b: Recorder, X: Array, Y: Array) -> Array:
-    if isinstance(X, Column):  # zᴴ(AᴴY) for X = Az
-        X, Y = X.inputs[1], Y @ X.inputs[0]
-    if not isinstance(X, Matrix):
-        raise NotImplementedError("The engine has no inner product of tall arrays.")
-    return b.tape.write(Number, "dot", X, Y, x=0.5 if b.tape.is_complex else 1.0)
-
-
-@elementary.at_least.register
-def _at_least(b: Recorder, x: Array, floor: float) -> Array:
-    return x.apply("maximum", floor)
+    return build(state)

@@ -34,9 +34,7 @@ class NumPyBackend(Backend):
     def run(
         self, job: Kernel, arrays: Sequence[Array], mass: Mass | None = None, **options: Any
     ) -> Array:
-        if mass is not None:
-            return self._run_generic(job, arrays, mass, **options)
-        return run_compiled(_MEMORY, job, arrays, options, self._run_generic)
+        return run_compiled(_MEMORY, job, arrays, mass, options, self._run_generic)
 
     def _run_generic(
         self, job: Kernel, arrays: Sequence[Array], mass: Mass | None = None, **options: Any
@@ -86,7 +84,7 @@ class NumPyBackend(Backend):
     def known(self, *arrays: Array) -> bool:
         return True
 
-    def read(self, x: Array) -> float:
+    def _read(self, x: Array) -> float:
         value = float(x.item() if x.size == 1 else x.max() if x.size else 0.0)
         return math.inf if math.isnan(value) else value
 
@@ -97,7 +95,9 @@ def _weigh(weights: Array, shift: float, stack: Array, out: Array) -> None:
     np.einsum("...ii->...i", out)[...] += shift
 
 
-_MEMORY = Memory(
-    lambda like, shape: np.empty(shape, like.dtype), tuple, thread_limit, np.broadcast_to
-)
+def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
+    return np.empty(shape, like.real.dtype if real else like.dtype)
+
+
+_MEMORY = Memory(_empty, None, thread_limit, np.broadcast_to)
 LIBRARY = Library(NumPyBackend(np, "NumPy"), (np.ndarray, np.generic))

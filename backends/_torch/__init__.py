@@ -25,8 +25,9 @@ class TorchBackend(TorchOperations):
             if mass is None and operator_serves(arrays):
                 return run_as_operator(job, arrays, options)
             return torch.compiler.disable(super().run)(job, arrays, mass, **options)
-        if mass is None and cpu.are_plain(arrays):
-            return cpu.run(job, arrays, options, self._run_generic)
+        weights = [mass.B] if mass and mass.kind == "weights" else []
+        if (mass is None or weights) and cpu.are_plain([*arrays, *weights]):
+            return cpu.run(job, arrays, mass, options, self._run_generic)
         return self._run_generic(job, arrays, mass, **options)
 
     def _run_generic(

@@ -8,40 +8,105 @@ import torch
 from torch.overrides import has_torch_function
 
 from .._backend import Backend
+from .._frames.mass import Mass
 from .._kernel import Kernel
-from .._native import Memory, run_compiled
+from .._native import Memory, Plan, plan_for, run_compiled
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
 from .private import dispatch_modes, in_forward_mode, transform_depth
 from .thresholds import NUMPY_COLUMNS, NUMPY_ENTRIES
+from .transforms import has_memory
 
 _TYPES = (torch.Tensor, torch.nn.Parameter)
 
 
 def are_plain(arrays: Sequence[Array]) -> bool:
-    """Whether they are ordinary tensors that no derivative, mode or transform is following."""
+    """Whether they are ordinary tensors that no mode or transform is following; autograd may be."""
     if dispatch_modes() or transform_depth() or in_forward_mode() or has_torch_function(arrays):
         return False
-    for x in arrays:
-        if type(x) not in _TYPES or not x.is_cpu or (x.requires_grad and torch.is_grad_enabled()):
-            return False
-        try:
-            x.data_ptr()
-        except RuntimeError:  # a wrapper with no memory of its own, as in a batched backward pass
-            return False
-    return True
+    return all(type(x) in _TYPES and x.is_cpu and has_memory(x) for x in arrays)
 
 
 def run(
-    job: Kernel, arrays: Sequence[Array], options: dict[str, Any], on_torch: Callable[..., Array]
+    job: Kernel,
+    arrays: Sequence[Array],
+    mass: Mass | None,
+    options: dict[str, Any],
+    on_torch: Callable[..., Array],
 ) -> Array:
-    def generic(job: Kernel, arrays: Sequence[Array], **options: Any) -> Array:
+    def generic(job: Kernel, arrays: Sequence[Array], mass: Mass | None, **options: Any) -> Array:
         # A small map is all calls, and NumPy's cost a third as much.
         small = all(x.numel() <= NUMPY_ENTRIES and x.shape[-1] <= NUMPY_COLUMNS for x in arrays)
-        return run_on_numpy(job, arrays, options) if small else on_torch(job, arrays, **options)
+        if small and mass is None:
+            return run_on_numpy(job, arrays, options)
+        return on_torch(job, arrays, mass, **options)
 
-    arrays = [x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x for x in arrays]
-    return run_compiled(_MEMORY, job, arrays, options, generic)
+    arrays = list(map(_resolved, arrays))
+    wanted = tuple([x.requires_grad for x in arrays]) if torch.is_grad_enabled() else ()
+    if not any(wanted):
+        return run_compiled(_MEMORY, job, arrays, mass, options, generic)
+
+    def by_autograd(*arrays: Array) -> Array:
+        return on_torch(job, arrays, mass, **options)
+
+    forward = plan_for(job, arrays, mass, options)
+    backward = forward and plan_for(job, arrays, mass, options, wanted)
+    if forward and backward and not (mass and mass.B.requires_grad):
+        (result,), declined = forward.run(_MEMORY, arrays, mass)
+        if declined is None:
+            # Copies, so that the caller may change its tensors before the backward pass.
+            call = result, backward, mass and mass._replace(B=mass.B.clone()), by_autograd
+            return _Compiled.apply(call, *[x.clone() for x in arrays])
+    return by_autograd(*arrays)
+
+
+class _Compiled(torch.autograd.Function):
+    """Links a result of the engine to its arguments, by the engine's backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, call: Any, *arrays: Array) -> Array:
+        result, ctx.plan, ctx.mass, ctx.by_autograd = call
+        ctx.save_for_backward(*arrays)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Array) -> Any:
+        arrays, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[1:], torch.is_grad_enabled()
+        found = None
+        if not again and are_plain([gradient]):
+            found = _pull_back(ctx.plan, arrays, ctx.mass, _resolved(gradient))
+        if found is None:  # a higher derivative, a batch of gradients, or a hard entry
+            leaves = [x for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
+            with torch.enable_grad():
+                result = ctx.by_autograd(*arrays)
+            if not result.requires_grad:
+                return None, *[None for _ in wanted]
+            found = torch.autograd.grad(
+                result, leaves, gradient, create_graph=again, allow_unused=True
+            )
+        parts = iter(found)  # autograd itself sums them over the axes that were broadcast
+        return None, *[next(parts) if is_wanted else None for is_wanted in wanted]
+
+
+def _pull_back(
+    plan: Plan, arrays: Sequence[Array], mass: Mass | None, gradient: Array
+) -> Sequence[Array] | None:
+    """The engine's gradients are those in the inner product of the weights, if there are any."""
+    scalar, scale = gradient.ndim < len(plan.shape), mass and mass.B[:, None]
+    if scalar:
+        scale = gradient[..., None, None] * (1 if scale is None else scale)
+    elif scale is not None and not scale.all():
+        return None
+    else:
+        arrays = [*arrays, gradient if scale is None else gradient / scale]
+    results, declined = plan.run(_MEMORY, arrays, mass)
+    if declined is not None:
+        return None
+    return results if scale is None else [X.mul_(scale) for X in results]
+
+
+def _resolved(x: Array) -> Array:
+    return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
 
 
 def run_on_numpy(job: Kernel, arrays: Sequence[Array], options: dict[str, Any]) -> Array:
@@ -59,14 +124,14 @@ def _tensor(x: Array) -> Array:
     return torch.from_numpy(np.array(x, order="C")).clone()
 
 
-def _empty(like: Array, shape: tuple[int, ...]) -> Array:
+def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
     if like.shape == shape:  # in half the time
         return torch.empty_like(like, memory_format=torch.contiguous_format)
-    return like.new_empty(shape)
+    return like.new_empty(shape, dtype=like.dtype.to_real() if real else like.dtype)
 
 
-def _describe(arrays: tuple[Array, ...]) -> tuple[Any, ...]:
-    return tuple([(x.data_ptr(), x.shape, x.stride()) for x in arrays])
+def _describe(x: Array) -> tuple[Any, ...]:
+    return x.data_ptr(), x.shape, x.stride()
 
 
 _MEMORY = Memory(_empty, _describe, torch.get_num_threads, torch.broadcast_to)

@@ -1,4 +1,4 @@
-"""PyTorch's side of the contract. Nearly all is ordinary operations, which need no rules."""
+"""PyTorch's side of the contract."""
 
 import contextlib
 import math
@@ -12,6 +12,7 @@ from torch.autograd.forward_ad import unpack_dual
 from .._backend import Backend
 from .._frames.mass import Mass, by_columns
 from .._linalg import factorisations, in_place
+from .._linalg.dispatch import Rule
 from .._linalg.dtypes import is_double
 from .._linalg.elementary import eye, nan_unless, sym, table, table_slot
 from .._linalg.in_place import is_wide
@@ -22,7 +23,16 @@ from .._typing import Array, DType, Evaluated, RowSums, Term
 from . import tall
 from .gaps import linalg
 from .precision import exact_products, under_dispatch_mode
-from .transforms import Largest, SolveAtZero, recording, to_numpy, transformed, under_vmap
+from .private import in_forward_mode
+from .transforms import (
+    Largest,
+    SolveAtZero,
+    has_memory,
+    recording,
+    to_numpy,
+    transformed,
+    under_vmap,
+)
 
 T = TypeVar("T")
 
@@ -116,7 +126,7 @@ class TorchOperations(Backend):
             for x in arrays
         )
 
-    def read(self, x: Array) -> float | None:
+    def _read(self, x: Array) -> float | None:
         if x.is_meta or recording():
             return None
         x = x.detach()
@@ -132,10 +142,52 @@ class TorchOperations(Backend):
         # With no values, one step shows all that there is to see.
         return step(state) if first.is_meta else super().iterate(step, state, remaining, limit)
 
+    def differentiate(self, rule: Rule, function: Callable[..., T], *arrays: Array) -> T:
+        # Nested forward mode would take a rule for a constant. On a device, a rule's loops would
+        # wait in the backward pass, whereas the steps of a guess are just a few products.
+        if self.guesses or in_forward_mode() or recording() or any(x.is_meta for x in arrays):
+            return function(self, *arrays)
+        result: Any = _ByRule.apply(self, rule, function, *arrays)
+        # Copies, so that the caller may change them before the backward pass.
+        copies: Any = tuple(X.clone() for X in result)
+        return copies if len(copies) > 1 else copies[0]  # type: ignore[no-any-return]
+
     def solve_at_zero(
         self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
     ) -> Array:
         return SolveAtZero.apply(solve, residual, *constants)
+
+
+class _Stepwise(TorchOperations):
+    """For tensors that a transform has wrapped: it follows every step, and writes to none."""
+
+    differentiate = Backend.differentiate
+
+    def tracked(self, *arrays: Array) -> bool:
+        return True
+
+
+class _ByRule(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(b: Backend, rule: Rule, function: Callable[..., Any], *arrays: Array) -> Any:
+        b = _Stepwise(b.xp) if any(map(transformed, arrays)) else b
+        result = function(b, *(X.detach() for X in arrays))
+        return result if isinstance(result, tuple) else (result,)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, results: Any) -> None:
+        ctx.b, ctx.rule, _, *arrays = inputs
+        ctx.save_for_backward(*arrays, *results)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> Any:
+        b = ctx.b if all(map(has_memory, gradients)) else _Stepwise(ctx.b.xp)
+        count, saved = len(gradients), ctx.saved_tensors
+        given = (saved[-count:], gradients) if count > 1 else (saved[-1], gradients[0])
+        with b.context(saved[0]):
+            return None, None, None, *ctx.rule.pull(b, saved[:-count], *given)
 
 
 @factorisations.factorise.register

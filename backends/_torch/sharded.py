@@ -105,7 +105,7 @@ class ShardedBackend(Backend):
     def known(self, *arrays: Array) -> bool:
         return False  # values are checked inside `run`
 
-    def read(self, x: Array) -> float | None:
+    def _read(self, x: Array) -> float | None:
         return _plain.read(x.detach().full_tensor())
 
     def tracked(self, *arrays: Array) -> bool:

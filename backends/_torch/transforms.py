@@ -29,6 +29,15 @@ def under_vmap(x: Tensor) -> bool:
     return inner is not x and inner.ndim > x.ndim  # it hides the axes of the batch
 
 
+def has_memory(x: Tensor) -> bool:
+    """False for a wrapper, such as a gradient in a batched backward pass."""
+    try:
+        x.data_ptr()
+    except RuntimeError:
+        return False
+    return True
+
+
 def to_numpy(x: Tensor) -> Any:
     """A copy, because memory that NumPy has shared can never be resized."""
     x = debug_unwrap(x).detach().resolve_conj().resolve_neg()

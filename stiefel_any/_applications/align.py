@@ -56,7 +56,7 @@ def align(points: Any, *, mode: str = "sign", reference: Array = None, mass: Any
         return inputs.run(_align, signs=mode == "sign", chain=reference is None)
 
 
-@kernel("align")
+@kernel("align", generic="each frame of a chain depends on those before it")
 def _align(
     space: Space, U: Array, target: Array, *, signs: bool, chain: bool, rounding: float
 ) -> Array:

@@ -28,7 +28,7 @@ _STRETCH_HALVES = ("cayley", "polar_light_cayley")
 MIXED_DIAGONAL = 0.55
 
 
-@kernel("reviewed_inverse")
+@kernel("reviewed_inverse", generic="its warnings read the angles on the host")
 def reviewed_inverse(space: Space, U: Array, V: Array, *, key: Key, pairs: str) -> Array:
     """The inverse retraction, and warnings from its own M. `pairs` reads like "0-1 1-2"."""
     overlaps = []

@@ -2,7 +2,7 @@
 
 from ..backends import Backend
 from ..backends._linalg.dtypes import eps
-from ..backends._linalg.elementary import at_least, eye, guessing
+from ..backends._linalg.elementary import at_least, eye
 from ..backends._linalg.polar import polar_decomposition
 from ..backends._typing import Array
 
@@ -18,7 +18,7 @@ def nearest_unitary(b: Backend, M: Array) -> Array:
         lift = at_least(b, eps(b, M) ** 0.5 - s, 0.0)[..., None, :]
         return polar_decomposition(b, M + (left * lift) @ right)[0]
 
-    if guessing(b):  # then the decomposition itself holds only far from a right angle
+    if b.guesses:  # then the decomposition itself holds only far from a right angle
         return polar_decomposition(b, M)[0]
     if not b.may_diagonalize(M):
         return far()

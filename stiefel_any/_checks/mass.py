@@ -9,7 +9,8 @@ from ..backends import Backend
 from ..backends._frames.mass import COMPLEX_MASS, DEFINITE_REMEDY, NOT_DEFINITE, Mass
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import cast, is_complex, real_dtype
-from ..backends._linalg.elementary import conj, exceeds, indicator, join, probe_vectors, real
+from ..backends._linalg.elementary import conj, indicator, join, probe_vectors, real
+from ..backends._linalg.guesses import exceeds
 from ..backends._registry import find_backend
 from ..backends._typing import Array
 from .lists import from_list, portable

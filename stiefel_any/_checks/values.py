@@ -9,7 +9,8 @@ from ..backends import Backend
 from ..backends._frames.probes import estimate_defect, if_exact, probes_exactly
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import is_complex, rounding_level
-from ..backends._linalg.elementary import at_least, exceeds, eye, largest, may_hold_nan, sym
+from ..backends._linalg.elementary import at_least, eye, largest, may_hold_nan, safe_scale, sym
+from ..backends._linalg.guesses import exceeds
 from ..backends._typing import Array
 from .errors import DomainError
 from .inputs import entry
@@ -60,7 +61,7 @@ def point_defect(space: Space, U: Array) -> Array:
 def tangent_defect(space: Space, U: Array, xi: Array) -> Array:
     """‖sym(Uᴴξ)‖ / max(1, ‖ξ‖), less what U's own accepted defect accounts for."""
     b = space.b
-    scale = at_least(b, largest(b, xi), 1.0)  # so that squares do not overflow
+    scale = safe_scale(b, xi, 1.0)
     xi = xi / scale
     defect = b.norm(sym(b, space.gram(U, xi))) / b.xp.maximum(space.norm(xi), 1 / scale)
     return at_least(b, defect - b.norm(space.gram(U, U) - eye(b, U)), 0.0)

@@ -158,7 +158,7 @@ class _LazyCurve(Curve):
         return b.run(job, self._arrays, times=times.tolist(), **self._options)
 
 
-@kernel("curve")
+@kernel("curve", generic="it builds a whole curve, whose points then use other kernels")
 def _points(
     space: Space,
     U: Array,

@@ -14,7 +14,7 @@ from .._checks.values import (
     tangent_defect,
     tangent_tolerance,
 )
-from ..backends._frames.orthonormal import nearest_frame, polish, unit_scaled
+from ..backends._frames.orthonormal import nearest_frame, polish
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.elementary import nan_unless
@@ -99,10 +99,9 @@ def _polish(space: Space, U: Array, *, name: str, rounding: float) -> Array:
     return polish(space, U)
 
 
-@kernel("project", recordable=True)
+@kernel("project")
 def _project(space: Space, Y: Array, *, check: bool, rounding: float) -> Array:
-    b, scaled = space.b, unit_scaled(space.b, Y, space)
-    U = nearest_frame(space, scaled, spare=scaled)
+    b, U = space.b, nearest_frame(space, Y, any_scale=True)
     if check and (bad := failed_entry(b, U)):
         check_finite(b, "Y", Y)
         check_definite(space, Y)

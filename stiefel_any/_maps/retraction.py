@@ -130,7 +130,7 @@ def inverse_retract(
     return inputs.restore(xi)
 
 
-@kernel("retract", recordable=True)
+@kernel("retract")
 def _retract(space: Space, U: Array, xi: Array, *, key: Key, check: bool, rounding: float) -> Array:
     b = space.b
     judge = partial(judge_step, space, U, xi, rounding) if check and b.known(U, xi) else None
@@ -142,7 +142,7 @@ def _retract(space: Space, U: Array, xi: Array, *, key: Key, check: bool, roundi
     return V
 
 
-@kernel("inverse_retract", recordable=True)
+@kernel("inverse_retract")
 def _inverse(space: Space, U: Array, V: Array, *, key: Key, check: bool, rounding: float) -> Array:
     return checked_inverse(space, U, V, formulas(key).inverse, describe(key), check, rounding)
 

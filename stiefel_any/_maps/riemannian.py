@@ -230,7 +230,7 @@ def _norm(space: Space, U: Array, xi: Array, *, beta: float, check: bool, roundi
     return metrics.norm(space, U, xi, beta)[..., 0, 0]
 
 
-@kernel("gradient", recordable=True)
+@kernel("gradient")
 def gradient_kernel(
     space: Space, U: Array, Z: Array, *, beta: float, name: str, check: bool, rounding: float
 ) -> Array:
@@ -240,7 +240,7 @@ def gradient_kernel(
     return metrics.gradient(space, U, Z, beta, defect, rounding)
 
 
-@kernel("log", recordable=True)
+@kernel("log")
 def _log(
     space: Space,
     U: Array,

@@ -3,7 +3,7 @@
 from ..backends import Backend
 from ..backends._frames.space import Space
 from ..backends._frames.tall import Tall
-from ..backends._linalg.elementary import adjoint, join, skew, sym
+from ..backends._linalg.elementary import adjoint, skew, sym
 from ..backends._linalg.exponential import expm_skew
 from ..backends._linalg.flow import flow, normal_radius, shared_radii
 from ..backends._typing import Array
@@ -24,27 +24,19 @@ def parallel_transport(b: Backend, step: Split, change: Variation, beta: float) 
     (U, K, A, G), (dK, dA, N) = step, change
     turn, tilt, zero = normal_radius(b, A), b.xp.sqrt(normal_radius(b, G)), b.xp.zeros_like(dA)
 
-    def in_moving_frame(state: Array) -> Array:
-        (a, m, _), (aA, mA, cA) = _thirds(state), _thirds(state @ A)
-        slopes = [skew(b, (4 * beta - 1) * aA + m), beta * (mA - G @ a), beta * (cA - a)]
-        return join(b, slopes, -2)
+    def in_moving_frame(a: Array, m: Array, c: Array) -> tuple[Array, ...]:
+        return skew(b, (4 * beta - 1) * (a @ A) + m), beta * (m @ A - G @ a), beta * (c @ A - a)
 
-    def omega(state: Array) -> Array:
+    def omega(x: Array, y: Array, m: Array) -> tuple[Array, ...]:
         """Ω(Ux + Ky + r), in the same form: r itself stays."""
-        x, y, m = _thirds(state)
-        return join(b, [2 * beta * (A @ x) - G @ y - m, x, 0 * m], -2)
+        return 2 * beta * (A @ x) - G @ y - m, x, zero
 
     radius = max(abs(4 * beta - 1), beta) * turn + beta**0.5 * tilt
     first, second = shared_radii(b, radius, 2 * beta * turn + tilt)
-    a, m, c = _thirds(flow(b, in_moving_frame, join(b, [dA, N, zero], -2), first))
-    x, y, _ = _thirds(flow(b, omega, join(b, [a, zero, m], -2), second))
+    a, m, c = flow(b, in_moving_frame, (dA, N, zero), first)
+    x, y, _ = flow(b, omega, (a, zero, m), second)
     carried: Tall = U @ x + K @ (y + c) + dK @ expm_skew(b, beta * A)
     return carried if beta == 0.5 else carried @ expm_skew(b, (1 - 2 * beta) * A)
-
-
-def _thirds(X: Array) -> tuple[Array, Array, Array]:
-    p = X.shape[-1]
-    return X[..., :p, :], X[..., p : 2 * p, :], X[..., 2 * p :, :]
 
 
 def hessian_term(space: Space, U: Array, Z: Array, xi: Array, beta: float) -> Tall:

@@ -6,7 +6,16 @@ from .._checks.values import tangent_tolerance
 from ..backends import Backend
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import eps
-from ..backends._linalg.elementary import at_least, dot, indicator, largest, real, root, skew, sym
+from ..backends._linalg.elementary import (
+    at_least,
+    dot,
+    indicator,
+    real,
+    root,
+    safe_scale,
+    skew,
+    sym,
+)
 from ..backends._typing import Array
 
 
@@ -14,14 +23,15 @@ def inner(space: Space, U: Array, xi: Array, eta: Array, beta: float) -> Array:
     """Shaped (..., 1, 1)."""
     b, euclidean = space.b, space.dot(xi, eta)
     if beta == 1:
-        return euclidean + b.xp.zeros_like(real(b, U[..., :1, :1]))  # U's batch counts too
+        # U's batch counts too.
+        return euclidean + b.xp.zeros_like(real(b, U[..., :1, :1])) if U.ndim > 2 else euclidean
     return euclidean + (beta - 1) * dot(b, space.gram(U, xi), space.gram(U, eta))
 
 
 def norm(space: Space, U: Array, xi: Array, beta: float) -> Array:
     """Shaped (..., 1, 1). At zero, its derivatives are those of `root`."""
-    b, scale = space.b, largest(space.b, xi)  # keeps the squares in range
-    xi = xi / b.xp.where(scale > 0, scale, 1.0)
+    b, scale = space.b, safe_scale(space.b, xi)
+    xi = xi / scale
     return scale * root(b, inner(space, U, xi, xi, beta))
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 from ..backends import Backend
 from ..backends._frames.orthonormal import polish
 from ..backends._frames.tall import Tall
+from ..backends._linalg.dispatch import replaceable
 from ..backends._linalg.dtypes import eps
-from ..backends._linalg.elementary import dot, eye, replaceable, skew
+from ..backends._linalg.elementary import dot, eye, skew
 from ..backends._native.recorder import Recorder
 from ..backends._typing import Array
 from .exponential import coefficients
@@ -44,13 +45,17 @@ def _by_fixed_point(b: Recorder, pair: Pair, beta: float, tol: float | None, max
     (U, V, M), space = pair, pair.U.space
     I, p = eye(b, M), M.shape[-1]
     tol = 64 * eps(b, M) * math.sqrt(p) if tol is None else tol
-    for frame in (U, V):
-        polish(space, frame.evaluate())  # this declines frames that need it
-    normal, F = I - b.gram(M, M), 2 * b.inv(I + M)  # KᴴK, and about M^(-1/2)
+    given = U.evaluate(), V.evaluate()
+    exact = [polish(space, frame) for frame in given]
+    U, V, M = pair if tuple(exact) == given else Pair.of(space, *exact)
 
-    def shoot(A: Array, X: Array) -> _Guess:
-        E1, E2 = coefficients(b, A, b.gram(X, normal @ X), beta)
+    def miss(M: Array, A: Array, X: Array) -> _Guess:
+        E1, E2 = coefficients(b, A, b.gram(X, (I - b.gram(M, M)) @ X), beta)  # with KᴴK = I - MᴴM
         return _Guess(A, X, M - E1, I - X @ E2)
+
+    def improved(guess: _Guess, share: Array = 1.0) -> tuple[Array, Array]:
+        A, X, along, across = guess
+        return skew(b, A + share * (F @ along @ F)), X + share * (across @ X)
 
     def residual(guess: _Guess) -> Array:
         """A bound on the distance from V, as K has norm 1 at most."""
@@ -59,14 +64,18 @@ def _by_fixed_point(b: Recorder, pair: Pair, beta: float, tol: float | None, max
     def unfinished(guess: _Guess) -> Array:
         return residual(guess) > tol / 8
 
-    def improve(guess: _Guess) -> _Guess:
-        (A, X, along, across), active = guess, unfinished(guess)
-        return shoot(A + active * skew(b, F @ along @ F), X + active * (across @ X))
+    def step(guess: _Guess) -> _Guess:
+        return miss(constant, *improved(guess, unfinished(guess)))
 
-    guess = b.search(improve, shoot(skew(b, M), I), unfinished, min(max_iter, 64))
+    constant, limit = b.detach(M), min(max_iter, 64)
+    F = 2 * b.inv(I + constant)  # about M^(-1/2)
+    guess = b.search(step, miss(constant, skew(b, constant), I), unfinished, limit)
     A, X = guess.A, guess.X
-    b.require(residual(guess), tol / 4)
-    b.require(beta * b.norm(A) ** 2 + dot(b, X, normal @ X), _SHORT**2)
-    b.require(b.norm(X - I), 4)  # the coordinates carry an error of ε‖X‖²
+    b.guesses.assume(residual(guess), tol / 4)
+    square = beta * b.norm(A) ** 2 + dot(b, X, (I - b.gram(constant, constant)) @ X)
+    b.guesses.assume(square, _SHORT**2)
+    b.guesses.assume(b.norm(X - I), 4)  # the coordinates carry an error of ε‖X‖²
+    if b.tracked(M):
+        A, X = b.at_fixed_point(lambda A, X: improved(miss(M, A, X)), A, X, limit=2 * limit)
     xi: Tall = U @ A + (V - U @ M) @ X
     return xi

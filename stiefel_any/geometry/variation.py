@@ -13,16 +13,6 @@ from .split import Split
 from .step import Step
 
 
-def evaluated(X: Tall) -> Tall:
-    """The same sum as one array, for a formula that needs it several times."""
-    return Tall.of(X.space, X.evaluate())
-
-
-def gram(X: Tall, Y: Tall) -> Array:
-    """XᴴY."""
-    return X.space.gram(X.evaluate(), Y.evaluate())
-
-
 class Variation(NamedTuple):
     """The parts of a second tangent U dA + dK, and N = Kᴴ dK."""
 

@@ -3,15 +3,14 @@
 from functools import partial
 
 from ..backends import Backend
+from ..backends._frames.derivatives import polar_differential
 from ..backends._frames.orthonormal import polar_factor
-from ..backends._frames.tall import Tall
-from ..backends._linalg.elementary import adjoint, bounded, sym
+from ..backends._frames.tall import Tall, evaluated
+from ..backends._linalg.elementary import bounded, eye
 from ..backends._linalg.equations import solve_lyapunov
-from ..backends._linalg.frechet import solve_sylvester
 from ..backends._linalg.spectra import Spectrum
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
-from ..geometry.variation import evaluated, gram
 from .protocol import Coefficients
 
 
@@ -23,23 +22,14 @@ def retract(b: Backend, step: Step) -> Tall:
 def inverse(b: Backend, pair: Pair) -> Tall:
     """V X - U, where MX + XMᴴ = 2I."""
     U, V, M = pair
-    X = bounded(b, solve_lyapunov(b, M))
+    X = bounded(b, solve_lyapunov(b, M, 2 * eye(b, M), hermitian=True))
     xi: Tall = V @ X - U
     return xi
 
 
 def differential(b: Backend, step: Step, change: Step) -> Tall:
-    return polar_differential(b, step.U + step.xi, change.xi)
-
-
-def polar_differential(b: Backend, Y: Tall, dY: Tall) -> Tall:
-    """VΩ + (dY - VW) P⁻¹ for Y = VP, where W = Vᴴ dY and PΩ + ΩP = W - Wᴴ."""
-    Y, dY = evaluated(Y), evaluated(dY)
-    V = polar_factor(Y)
-    P, W = sym(b, gram(V, Y)), gram(V, dY)
-    S = b.inv(P)
-    dV: Tall = V @ solve_sylvester(b, P, S, W - adjoint(b, W)) + (dY - V @ W) @ S
-    return dV
+    Y = evaluated(step.U + step.xi)
+    return polar_differential(b, Y, polar_factor(Y), change.xi)
 
 
 def curve(b: Backend, A: Array, H: Array) -> Coefficients:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from functools import partial
 
 from ..backends import Backend
+from ..backends._frames.derivatives import polar_differential
 from ..backends._frames.orthonormal import polar_factor
-from ..backends._frames.tall import Tall
+from ..backends._frames.tall import Tall, evaluated
 from ..backends._linalg.elementary import bounded
 from ..backends._linalg.exponential import expm_skew
 from ..backends._linalg.frechet import Dual, expm_skew_frechet
@@ -14,7 +15,6 @@ from ..backends._linalg.polar import polar_decomposition
 from ..backends._linalg.spectra import Rotations, Spectrum
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
-from .polar import polar_differential
 from .protocol import Coefficients
 
 MatrixFunction = Callable[[Backend, Array], Array]
@@ -38,7 +38,8 @@ def differential(
 ) -> Tall:
     """That of the polar factor at U E + K, along U dE + dK, where E = expm A."""
     E, dE = frechet(b, step.A, change.A)
-    return polar_differential(b, step.U @ E + step.K, step.U @ dE + change.K)
+    Y = evaluated(step.U @ E + step.K)
+    return polar_differential(b, Y, polar_factor(Y), step.U @ dE + change.K)
 
 
 def curve(

@@ -3,13 +3,13 @@
 from functools import partial
 
 from ..backends import Backend
+from ..backends._frames.derivatives import qr_differential
 from ..backends._frames.orthonormal import qr_factor
-from ..backends._frames.tall import Tall
-from ..backends._linalg.elementary import adjoint, bounded, eye, skew
+from ..backends._frames.tall import Tall, evaluated
+from ..backends._linalg.elementary import bounded, eye
 from ..backends._linalg.equations import solve_triangular_lyapunov
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
-from ..geometry.variation import evaluated, gram
 from .protocol import Coefficients
 
 
@@ -21,24 +21,14 @@ def retract(b: Backend, step: Step) -> Tall:
 def inverse(b: Backend, pair: Pair) -> Tall:
     """V R - U, where R is upper triangular and MR + (MR)ᴴ = 2I."""
     U, V, M = pair
-    R = bounded(b, solve_triangular_lyapunov(b, M))
+    R = bounded(b, solve_triangular_lyapunov(b, M, 2 * eye(b, M)))
     xi: Tall = V @ R - U
     return xi
 
 
 def differential(b: Backend, step: Step, change: Step) -> Tall:
-    """V (Ω - W) + η R⁻¹, where W = Vᴴη R⁻¹ and Ω is skew with W - Ω = dR R⁻¹.
-
-    That is upper triangular with a real diagonal, which determines Ω.
-    """
-    Y, eta = evaluated(step.U + step.xi), change.xi
-    V = qr_factor(Y)
-    F = b.inv(b.xp.triu(gram(V, Y)))
-    W = gram(V, eta) @ F
-    lower = b.xp.tril(W, k=-1)
-    omega = lower - adjoint(b, lower) + eye(b, W) * skew(b, W)
-    dV: Tall = V @ (omega - W) + eta @ F
-    return dV
+    Y = evaluated(step.U + step.xi)
+    return qr_differential(b, Y, qr_factor(Y), change.xi)
 
 
 def curve(b: Backend, A: Array, H: Array) -> Coefficients:

@@ -158,7 +158,7 @@ class _Lazy(Interpolant):
         return b.run(job, list(self._points), self._chart.mass, q=q, **self._options)
 
 
-@kernel("subspace_interpolant")
+@kernel("subspace_interpolant", generic="it blends frames of a stack, by eigenvectors")
 def _on_coordinates(
     space: Space, *frames: Array, q: Array, samples: Samples, kind: str, rounding: float
 ) -> Array:

@@ -20,7 +20,7 @@ from ..backends._frames.orthonormal import polish
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import cast
-from ..backends._linalg.elementary import at_least, join, largest
+from ..backends._linalg.elementary import join, safe_scale
 from ..backends._typing import Array
 from ..geometry import metrics
 from ..geometry.step import Pair, Step
@@ -184,7 +184,7 @@ def _repair(space: Space, U: Array) -> Array:
     return polish(space, U)
 
 
-@kernel("subspace_angles", scalar=True)
+@kernel("subspace_angles", scalar=True, generic="it needs singular values")
 def _angles(
     space: Space, U: Array, V: Array, *, p: int, q: int, check: bool, rounding: float
 ) -> Array:
@@ -224,7 +224,7 @@ def _check_horizontal(space: Space, overlap: Array, xi: Array, tolerance: float)
     b = space.b
     if not b.known(overlap) or not first_failure(b, b.norm(overlap), tolerance):
         return
-    scale = at_least(b, largest(b, xi), 1.0)  # so that squares do not overflow
+    scale = safe_scale(b, xi, 1.0)
     defect = b.norm(overlap / scale) / b.xp.maximum(space.norm(xi / scale), 1 / scale)
     if bad := first_failure(b, defect, tolerance):
         check_finite(b, "xi", xi)

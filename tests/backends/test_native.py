@@ -15,6 +15,7 @@ from hypothesis import strategies as draw
 from truth import DISTINCT, assert_close, defect, eps, sample
 
 import stiefel_any as st
+from stiefel_any import subspaces
 from stiefel_any.backends import Backend, _native, _numpy, register_backend
 from stiefel_any.backends._native import thresholds
 
@@ -27,12 +28,40 @@ class Plain(np.ndarray):
 
 register_backend(Plain, Backend(np))
 
+
+def along(function, **fixed):
+    """A map of U, ξ and a second tangent, which is made from ξ."""
+
+    def call(U, xi, **options):
+        eta = st.project_tangent(U, 0.7 * U + xi * xi, check=False, mass=options.get("mass"))
+        return function(U, xi, eta, **fixed, **options)
+
+    return call
+
+
+def horizontal(U, xi, **options):
+    return subspaces.exp(U, subspaces.project_tangent(U, xi, **options), **options)
+
+
+# Those whose names start with "inverse" take a second frame.
 MAPS = {
     **{f"retract {m}": partial(st.retract, method=m) for m in DISTINCT},
     **{f"inverse {m}": partial(st.inverse_retract, method=m) for m in DISTINCT},
-    "exp 2": partial(st.exp, metric=2.0),
-    "project": lambda U, xi, **options: st.project(U + xi, **options),
+    **{f"transport {m}": along(st.transport, method=m) for m in DISTINCT},
+    "retract Exponential": partial(st.exp, metric=2.0),
+    "retract project": lambda U, xi, **options: st.project(U + xi, **options),
+    "retract subspaces": horizontal,
+    "parallel_transport": along(st.parallel_transport),
+    "parallel_transport 0.7": along(st.parallel_transport, metric=0.7),
     "gradient": lambda U, xi, **options: st.riemannian_gradient(U, U + xi, metric=0.7, **options),
+    "hessian": along(lambda U, xi, Z, **more: st.riemannian_hessian(U, U + Z, Z, xi, **more)),
+    "hessian 2": along(lambda U, xi, Z, **o: st.riemannian_hessian(U, U + Z, Z, xi, **o), metric=2),
+    "inner": along(st.inner),
+    "inner 0.7": along(st.inner, metric=0.7),
+    "norm": partial(st.norm, metric=0.7),
+    "inverse exp distance": st.distance,
+    "inverse quasi_geodesic subspaces.log": subspaces.log,
+    "inverse quasi_geodesic subspaces.distance": subspaces.distance,
 }
 DTYPES = ["float64", "float32", "complex128", "complex64"]
 
@@ -54,7 +83,7 @@ LAYOUTS = {
 
 
 def forget():
-    for cache in (_native.engine, _native._record, _native._plan):
+    for cache in (_native.engine, _native._program, _native._plan):
         cache.cache_clear()
 
 
@@ -80,53 +109,103 @@ def declined(monkeypatch):
     return shapes
 
 
-def arguments(name, U, xi):
-    kind, _, method = name.partition(" ")
-    return U, st.retract(U.view(Plain), xi, method=method).view(
-        np.ndarray
-    ) if kind == "inverse" else xi
+def arguments(name, U, xi, **options):
+    kind, method = [*name.split(), ""][:2]
+    if kind != "inverse":
+        return U, xi
+    return U, st.retract(U.view(Plain), xi, method=method, **options).view(np.ndarray)
 
 
-@settings(max_examples=250)
+def generic(name, U, X, **options):
+    return np.asarray(MAPS[name](U.view(Plain), X, **options))
+
+
+@settings(max_examples=400)
 @given(
     seed=draw.integers(0, 2**32),
     name=draw.sampled_from(list(MAPS)),
     dtype=draw.sampled_from(DTYPES),
-    p=draw.integers(1, 9) | draw.integers(1, thresholds.REAL_COLUMNS),
+    p=draw.integers(1, 9) | draw.integers(1, 9) | draw.integers(1, 40),
     extra=draw.integers(1, 9) | draw.sampled_from([30, 130, 700]),
     batch=draw.sampled_from([(), (), (1,), (3,), (11,), (2, 9)]),
     norm=draw.sampled_from([0, 1e-8, 1e-3, 0.3, 1, 1.4, 3, 10, 100]),
     kind=draw.sampled_from(["generic", "A = 0", "rank one"]),
-    layouts=draw.tuples(*[draw.sampled_from(list(LAYOUTS))] * 2),
+    layouts=draw.tuples(*[draw.sampled_from(list(LAYOUTS))] * 3),
     shared=draw.booleans(),
+    weighted=draw.booleans(),
 )
 def test_agrees_with_the_generic_code(
-    seed, name, dtype, p, extra, batch, norm, kind, layouts, shared
+    seed, name, dtype, p, extra, batch, norm, kind, layouts, shared, weighted
 ):
     rng, norm = np.random.default_rng(seed), min(norm, 1.4) if "inverse exp" in name else norm
+    if not name.startswith(("retract", "inverse")):  # the second tangent grows as its square
+        norm = min(norm, 3)
     U = truth.frame(rng, *batch[shared:], p + extra, p, dtype=dtype)
     xi = truth.tangent(rng, np.broadcast_to(U, (*batch, p + extra, p)), norm, kind=kind)
-    U, X = arguments(name, U, xi)
-    expected = MAPS[name](U.view(Plain), X, check=False).view(np.ndarray)
-    served = np.isfinite(expected).all(axis=(-2, -1))
-    result = MAPS[name](LAYOUTS[layouts[0]](U), LAYOUTS[layouts[1]](X), check=bool(served.all()))
+    root = 2.0 ** rng.integers(0, 2 if weighted else 1, (p + extra, 1)).astype(U.real.dtype)
+    mass = LAYOUTS[layouts[2]](root[:, 0] ** 2) if weighted else None
+    U, X = arguments(name, U / root, xi / root, mass=mass)
+    expected = generic(name, U, X, check=False, mass=mass)
+    served = np.isfinite(expected).reshape(*batch, -1).all(axis=-1)
+    U, X = LAYOUTS[layouts[0]](U), LAYOUTS[layouts[1]](X)
+    result = MAPS[name](U, X, check=bool(served.all()), mass=mass)
     assert (result.dtype, result.shape) == (expected.dtype, expected.shape)
     assert np.isnan(result[~served]).all()
-    if "inverse" in name:  # its condition grows as the square of its result, or so
-        size = 1 + np.linalg.norm(expected[served], axis=(-2, -1), keepdims=True)
-        assert (abs(result - expected)[served] <= 50 * eps(dtype) * size**2).all()
-    else:
+    size = 1 + np.linalg.norm(expected.reshape(*batch, -1)[served], axis=-1, keepdims=True)
+    error = abs(result - expected).reshape(*batch, -1)[served]
+    if name.startswith("retract"):
         assert_close(result, expected, 20 * eps(dtype) * max(1, norm))
-        assert name == "gradient" or defect(result) < 100 * eps(dtype)
+        assert defect(result * root) < 100 * eps(dtype)
+    else:  # an inverse's condition grows as the square of its result, or so
+        assert (error <= 50 * eps(dtype) * size ** (2 if "inverse" in name else 1)).all()
 
 
+@pytest.mark.longer(dtype=["float64"])
 @pytest.mark.parametrize("name", MAPS)
 def test_serves_every_map_at_every_width(rng, dtype, declined, name):
     widest = thresholds.COMPLEX_COLUMNS if dtype.kind == "c" else thresholds.REAL_COLUMNS
     for shape in [(5, 1), (9, 7, 3), (300, 6), (widest + 9, widest)]:
         U, X = arguments(name, *sample(rng, *shape, dtype=dtype, norm=0.9))
-        assert_close(MAPS[name](U, X), MAPS[name](U.view(Plain), X), 50 * eps(dtype))
+        assert_close(MAPS[name](U, X), generic(name, U, X), 50 * eps(dtype))
     assert not declined
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_serves_frames_that_were_saved_with_few_digits(rng, declined, name):
+    for shape in [(9, 7, 3), (300, 12)]:
+        U, X = (Y.round(6) for Y in arguments(name, *sample(rng, *shape, norm=0.9)))
+        assert_close(MAPS[name](U, X), generic(name, U, X), 1e-13)
+    assert not declined
+
+
+@pytest.mark.parametrize("shape", [(40, 3, 3), (40, 5, 3), (30, 30), (500, 7)], ids=str)
+@pytest.mark.parametrize("digits", [0.1, 0.25, 0.4])
+def test_project_serves_all_that_is_not_nearly_singular(rng, dtype, declined, shape, digits):
+    """The condition number takes that share of the digits."""
+    wide, p = np.result_type(dtype, float), shape[-1]
+    left, right = (truth.frame(rng, *shape[:-2], n, p, dtype=wide) for n in shape[-2:])
+    smallest = eps(dtype) ** digits
+    V = st.project((left * np.geomspace(1, smallest, p) @ right).astype(dtype))
+    assert not declined
+    assert defect(V) < 20 * eps(dtype)
+    assert_close(V, left @ right, 10 * eps(dtype) / smallest)
+
+
+def test_tests_of_membership(rng, dtype, declined):
+    U, xi = sample(rng, 9, 30, 4, dtype=dtype)
+    U[2] *= 1.01
+    xi[5] += 0.1 * U[5]
+    assert np.flatnonzero(~st.is_point(U)).tolist() == [2]
+    assert not declined
+    assert np.flatnonzero(~st.is_tangent(U, xi)).tolist() == [2, 5]
+    assert declined == [(1,)]  # the answer for no frame is NaN, which the generic code gives
+
+
+@pytest.mark.parametrize("scale", [0, 1e-30, 1e-21, 1e-12, 1e12, 1e19, 1e30])
+def test_norm_at_the_ends_of_the_range(rng, scale):
+    U, xi = sample(rng, 7, 3, norm=1)
+    length = st.norm(U.astype("float32"), (scale * xi).astype("float32"))
+    assert length == pytest.approx(scale, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("p", [3, 12])
@@ -145,8 +224,13 @@ def test_frames_beyond_the_cache_take_two_passes(rng, dtype, declined, method, p
 def test_only_the_hard_entry_is_declined(rng, declined, method, shape):
     U, xi = sample(rng, *shape, kind="rank one")
     xi.reshape(50, -1)[37] *= 1e3
-    expected = st.retract(U.view(Plain), xi, method=method)
-    assert_close(st.retract(U, xi, method=method), expected, 1e-11)
+    U.reshape(50, -1)[37, 0] = (
+        np.nan if method in ("polar_light", "qr") else U.reshape(50, -1)[37, 0]
+    )
+    xi.reshape(50, -1)[11] *= 1e3 if method in ("polar_light", "qr") else 1  # a later attempt's
+    expected = st.retract(U.view(Plain), xi, method=method, check=False)
+    result = st.retract(U, xi, method=method, check=False)
+    np.testing.assert_allclose(result, expected, rtol=0, atol=1e-11)
     assert declined == [(1,)]
 
 
@@ -177,7 +261,9 @@ def test_an_error_counts_the_whole_batch(rng):
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
-@pytest.mark.parametrize("name", ["retract polar", "retract exp", "inverse cayley", "gradient"])
+@pytest.mark.parametrize(
+    "name", ["retract polar", "retract exp", "inverse cayley", "gradient", "inner"]
+)
 def test_a_bad_entry_does_not_reach_its_neighbours(rng, name, value):
     for shape in [(9, 7, 3), (9, 300, 5)]:
         U, X = arguments(name, *sample(rng, *shape))

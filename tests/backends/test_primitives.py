@@ -6,6 +6,7 @@ from truth import H, assert_close, defect, eps, frame, gaussian, rotation, skew
 
 import stiefel_any as st
 from stiefel_any.backends import Backend, get_backend, register_backend
+from stiefel_any.backends._linalg.elementary import adjoint
 from stiefel_any.backends._linalg.equations import solve_triangular_lyapunov
 from stiefel_any.backends._registry import _registered
 
@@ -116,7 +117,9 @@ def test_primitives_take_integers_and_refuse_oblongs(lib):
 @pytest.mark.parametrize("name", ["inv", "inv_cholesky", "lu_factors"])
 def test_overrides_agree_with_the_generic_backend(eager, rng, name, p):
     def use(b, M):
-        return solve_triangular_lyapunov(b, M) if name == "lu_factors" else getattr(b, name)(M)
+        if name == "lu_factors":
+            return solve_triangular_lyapunov(b, M, M + adjoint(b, M))
+        return getattr(b, name)(M)
 
     M = np.eye(p) + skew(rng, p, complex) / p**0.5
     M = M @ H(M) if name == "inv_cholesky" else M

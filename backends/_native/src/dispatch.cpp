@@ -45,7 +45,23 @@ std::vector<const char*> instruction_sets() {
   return names;
 }
 
-void run(const Call& call, int instruction_set) { engines().at(instruction_set).run(call); }
+bool Watch::stopped() {
+  // Asking takes the GIL, for which it may have to wait some milliseconds.
+  const bool asks = !stopped_ && std::this_thread::get_id() == owner_;
+  if (asks && Clock::now() - last_ > std::chrono::milliseconds(100)) {
+    stopped_ = interrupted_();
+    last_ = Clock::now();
+  }
+  return stopped_;
+}
+
+bool run(Call& call, int instruction_set, bool (*interrupted)()) {
+  Watch watch(interrupted);
+  call.watch = &watch;
+  engines().at(instruction_set).run(call);
+  call.watch = nullptr;
+  return !watch.stopped();
+}
 
 void on_threads(int count, const std::function<void()>& work) {
   if (count <= 1) return work();

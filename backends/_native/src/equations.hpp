@@ -40,11 +40,12 @@ void substitute(M& m, const T* W, T* B) {
   }
 }
 
+// A definite matrix needs no pivoting, whatever its multipliers.
 template <class M, class T = typename M::T>
-void inverse(M& m, T* out, const T* A, T limit = max_multiplier) {
+void inverse(M& m, T* out, const T* A, bool symmetric) {
   const typename M::Temporary W(m);
   m.copy(W, A);
-  m.require_at_most(eliminate<M, T>(m, W, out), limit);
+  m.require_at_most(eliminate<M, T>(m, W, out), T(symmetric ? 1e30 : max_multiplier));
   substitute<M, T>(m, W, out);
 }
 
@@ -71,43 +72,50 @@ V spread(M& m, const T* S, T limit, T weight) {
   return min(distance, V::all(weight) * m.one_norm(S) * m.one_norm(work));
 }
 
-// The X with AX + XAᵀ = 2I, by Smith's doubling.
+// The X with AX + XAᵀ = B, by Smith's doubling.
 template <class M, class T = typename M::T, class V = typename M::V>
-void lyapunov(M& m, T* X, const T* A) {
+void lyapunov(M& m, T* X, const T* A, const T* B, bool symmetric) {
   const typename M::Temporary F(m), C(m), left(m);
   m.shift(left, V::all(1), A, V::all(1));
-  inverse<M, T>(m, C, left);
+  inverse<M, T>(m, C, left, symmetric);
   m.transpose(F, C);  // products with a transpose on the left are at hand, so keep Fᵀ and Cᵀ
-  m.transposed_product(X, F, F);
-  m.scale(X, V::all(4), X);
+  m.product(left, C, B);
+  m.product(X, left, F);
+  m.scale(X, V::all(2), X);
   m.shift(C, V::all(-2), F, V::all(1));
   const T goal = std::sqrt(M::epsilon);
-  for (int doublings = 0; doublings < 12 && m.worst(m.norm(C)) > goal; ++doublings) {
+  for (int doublings = 0; doublings < 16 && m.worst(m.norm(C)) > goal; ++doublings) {
     m.transposed_product(left, C, X);
     m.product(X, left, C, true);
     m.product(left, C, C);
     m.copy(C, left);
   }
   m.require_at_most(m.norm(C), goal);
-  m.transpose(left, X);
-  m.sum(X, V::all(0.5), X, V::all(0.5), left);
 }
 
-// The upper triangular R with AR + (AR)ᵀ = 2I. With A = LW, it is W⁻¹ Z Lᵀ for the upper
-// triangular Z with Z + Zᵀ = 2 L⁻¹L⁻ᵀ.
+// The upper triangular R with AR + (AR)ᵀ = B. With A = LW, it is W⁻¹ Z Lᵀ for the upper triangular
+// Z with Z + Zᵀ = L⁻¹BL⁻ᵀ. With `adjoint`, the adjoint of that linear map, applied to B.
 template <class M, class T = typename M::T, class V = typename M::V>
-void triangular_lyapunov(M& m, T* R, const T* A) {
-  const typename M::Temporary W(m), L_inverse(m), L_transposed(m), Z(m);
+void triangular_lyapunov(M& m, T* R, const T* A, const T* B, bool adjoint) {
+  const typename M::Temporary W(m), L_inverse(m), L_transposed(m), Z(m), work(m);
+  const V one = V::all(1), half = V::all(0.5);
   m.copy(W, A);
   m.require_at_most(eliminate<M, T>(m, W, L_inverse, L_transposed), max_multiplier);
-  m.transpose(R, L_inverse);
-  m.product(Z, L_inverse, R);
-  m.scale(Z, V::all(2), Z);
-  for (int i = 0; i < m.order; ++i) {
-    for (int j = 0; j < i; ++j) m.set(Z, i, j, V::all(0));
-    m.set(Z, i, i, V::all(0.5) * m.get(Z, i, i));
+  if (adjoint) {
+    m.identity(Z, one);
+    substitute<M, T>(m, W, Z);
+    m.transposed_product(work, Z, B);
+    m.transpose(R, L_transposed);
+    m.product(Z, work, R);
+    m.triangle(R, Z, half, one, 1);
+    m.transposed_product(work, L_inverse, R);
+    return m.product(R, work, L_inverse);
   }
-  m.product(R, Z, L_transposed);
+  m.product(work, L_inverse, B);
+  m.transpose(R, L_inverse);
+  m.product(Z, work, R);
+  m.triangle(work, Z, half, one, 1);
+  m.product(R, work, L_transposed);
   substitute<M, T>(m, W, R);
 }
 

@@ -8,11 +8,12 @@ namespace stiefel::ENGINE {
 // c₀ = 1, c₁, …; enough for θ/sin θ at radius 1/2, the slowest.
 struct Series {
   static constexpr int terms = 64, max_powers = 7;
-  double c[terms + max_powers] = {1};
+  double c[terms + 2 * max_powers] = {1};
 
   // The ratio cₖ₊₁/cₖ is (a + bk) / (d + ek).
   constexpr Series(double a, double b, double d, double e) {
-    for (int k = 0; k + 1 < terms + max_powers; ++k) c[k + 1] = c[k] * (a + b * k) / (d + e * k);
+    for (int k = 0; k + 1 < terms + 2 * max_powers; ++k)
+      c[k + 1] = c[k] * (a + b * k) / (d + e * k);
   }
 
   int degree(double radius, double error) const {
@@ -48,7 +49,7 @@ struct Powers {
 
   // The series at X, by Paterson and Stockmeyer's rule.
   void evaluate(T* out, const Series& series, T radius) {
-    const int degree = series.degree(radius, M::epsilon / 8), size = m.size;
+    const int degree = series.degree(radius, M::epsilon / 8) + M::extra_terms, size = m.size;
     int count = 2;
     while (count * (count + 1) < degree && count < Series::max_powers) ++count;
     T* const powers = first;
@@ -109,7 +110,7 @@ void companion(M& m, T* E1, T* E2, const T* A, const T* G) {
   const T radius = m.worst(bound);
   const int parts = 1 + int(radius / exponential_radius);
   // The lower block lags one term behind.
-  const int degree = exponential_series.degree(radius / parts, M::epsilon / 8) + 1;
+  const int degree = exponential_series.degree(radius / parts, M::epsilon / 8) + 1 + M::extra_terms;
   const V share = V::all(T(1) / T(parts));
   m.scale(step_A, share, A);
   m.scale(minus_G, share * share, minus_G);  // with the lower block `parts` times too large
@@ -141,7 +142,7 @@ void companion(M& m, T* E1, T* E2, const T* A, const T* G) {
 // The unitary Q of A = QP. Each step of the iteration multiplies a small singular value by 15/8,
 // so `steps` sets the condition number beyond which an entry is declined.
 template <class M, class T = typename M::T, class V = typename M::V>
-void unitary_factor(M& m, T* Q, const T* A, int steps = 8) {
+NEVER_INLINE void unitary_factor(M& m, T* Q, const T* A, int steps = 8) {
   constexpr T series_radius = 0.125;  // beyond it, a step costs less than the terms that it saves
   const typename M::Temporary X(m), factor(m);
   Powers<M> E(m);
@@ -165,6 +166,34 @@ void unitary_factor(M& m, T* Q, const T* A, int steps = 8) {
   m.require_at_most(radius, series_radius);
   E.evaluate(factor, inverse_root_series, m.worst(radius));
   m.product(Q, X, factor);
+}
+
+// The same for any A that is not nearly singular. Newton–Schulz steps come first, each scaled to
+// send both ends of the spectrum to one value: that multiplies a small singular value by 5/2.
+template <class M, class T = typename M::T, class V = typename M::V>
+void distant_unitary_factor(M& m, T* Q, const T* A) {
+  const typename M::Temporary X(m), G(m);
+  const V one = V::all(1);
+  m.transposed_product(G, A, A);
+  m.product(X, G, G);
+  const V scale = one / sqrt(m.norm(X));
+  // The shift outweighs the rounding in G. If it hides a singular value, more steps follow below.
+  m.shift(X, scale, G, V::all(8 * M::epsilon));
+  inverse_cholesky<M, T>(m, Q, X);
+  V low = one / m.norm(Q);
+  m.scale(X, sqrt(scale), A);
+  m.scale(G, scale, G);
+  for (bool first = true; m.worst(one - low) > 0.2; first = false) {
+    // No large singular value may fall below a tenth, or it would lose its digits (Chen and Chow).
+    const V end = max(low, V::all(0.04)), a = sqrt(V::all(3) / (one + end + end * end));
+    const V linear = V::all(1.5) * a, cubic = V::all(-0.5) * a * a * a;
+    if (!first) m.transposed_product(G, X, X);
+    m.shift(G, cubic, G, linear);
+    m.copy(Q, X);
+    m.product(X, Q, G);
+    low = low * (linear + cubic * low * low);
+  }
+  unitary_factor<M, T>(m, Q, X);
 }
 
 // S^(-1/2), by the series if S is near a multiple of the identity.
@@ -193,7 +222,8 @@ void inverse_root(M& m, T* out, const T* S) {
 template <class M, class T = typename M::T, class V = typename M::V>
 void angle_over_sine(M& m, T* out, const T* cosine) {
   Powers<M> X(m);
-  m.shift(X.first, V::all(-0.5), cosine, V::all(0.5));
+  m.scale(X.first, V::all(-0.5), cosine);
+  m.add_identity(X.first, V::all(0.5));
   X.evaluate(out, angle_over_sine_series, m.worst(min(X.radius(), V::all(0.5))));
 }
 

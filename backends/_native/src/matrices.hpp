@@ -55,6 +55,7 @@ class Matrices : public Shape<Real, IsAcross, Order> {
   static constexpr T least_square = std::numeric_limits<T>::min() / (epsilon * epsilon);
 
   static constexpr int fixed_order = Order;
+  static constexpr int extra_terms = 0;  // of a series; see `Pairs`
   using Sizes::order, Sizes::vectors, Sizes::stride, Sizes::size;
 
   Matrices(int width, int registers)
@@ -77,15 +78,17 @@ class Matrices : public Shape<Real, IsAcross, Order> {
 
   // Declining. Nothing here tries to handle bad or hard input; the generic code does that.
 
+  int retry = 0;  // of the instruction at hand; the first that declines an entry counts
   void accept_all() { declined_ = V::all(0); }
   void require_at_most(V x, T limit) {
-    declined_ = if_at_most(x, V::all(limit), declined_, V::all(1));
+    const V zero = V::all(0), verdict = if_at_most(x, V::all(limit), zero, V::all(T(retry)));
+    declined_ = if_at_most(declined_, zero, verdict, declined_);
   }
   void require_finite(V x) { require_at_most(x, std::numeric_limits<T>::max()); }
-  bool is_declined(int lane) const { return declined_.lanes[lane] != 0; }
+  int verdict(int lane) const { return int(declined_.lanes[lane]); }
   bool all_declined() const {
     for (int lane = 0; lane < step; ++lane) {
-      if (!is_declined(lane)) return false;
+      if (!verdict(lane)) return false;
     }
     return true;
   }
@@ -180,6 +183,16 @@ class Matrices : public Shape<Real, IsAcross, Order> {
     }
   }
 
+  // `parts` is 2 if the matrix is complex.
+  void triangle(T* out, const T* A, V diagonal, V above, int parts) const {
+    scale(out, above, A);
+    for (int i = 0; i < order; ++i) {
+      const int first = i / parts * parts;
+      std::fill_n(out + i * stride, first * step, T(0));
+      for (int j = first; j < first + parts; ++j) set(out, i, j, diagonal * get(A, i, j));
+    }
+  }
+
   // A first column of irregular entries, with magnitudes near 1 so that none hides a defect.
   void probe(T* out) const {
     identity(out, V::all(0));
@@ -199,8 +212,13 @@ class Matrices : public Shape<Real, IsAcross, Order> {
     return total;
   }
   V dot(const T* A, const T* B) const {
-    V total = V::all(0);
-    for (int k = 0; k < size; k += V::size) total = total + V::load(A + k) * V::load(B + k);
+    V total = V::all(0), other = V::all(0);  // two sums, so that neither waits for its last term
+    int k = 0;
+    for (; k + V::size < size; k += 2 * V::size) {
+      total = total + V::load(A + k) * V::load(B + k);
+      other = other + V::load(A + k + V::size) * V::load(B + k + V::size);
+    }
+    total = total + (k < size ? other + V::load(A + k) * V::load(B + k) : other);
     return across ? total : V::all(sum_of_lanes(total));
   }
   V norm(const T* A) const { return sqrt(dot(A, A)); }
@@ -224,8 +242,8 @@ class Matrices : public Shape<Real, IsAcross, Order> {
   }
 
  private:
-  // The deepest nest is logm, with the unitary factor and its series inside.
-  static constexpr int max_temporaries = 20;
+  // A series of pairs takes 16, and a pass one for each of its sums.
+  static constexpr int max_temporaries = 24;
 
   static V largest_lane(V x) {
     V most = x;
@@ -236,6 +254,50 @@ class Matrices : public Shape<Real, IsAcross, Order> {
   Buffer<T> memory_;
   int used_;
   V declined_ = V::all(0);
+};
+
+// The same arithmetic on pairs of a matrix and its derivative, by the product rule. An algorithm
+// that runs on these gives the Fréchet derivative of its function (Al-Mohy and Higham 2009).
+template <class M>
+class Pairs {
+ public:
+  using T = typename M::T;
+  using V = typename M::V;
+  static constexpr T epsilon = M::epsilon;
+  static constexpr int extra_terms = 2;  // a derivative converges behind its value
+
+  explicit Pairs(M& m) : size(2 * m.size), m_(m) {}
+
+  struct Temporary : M::Temporary {
+    explicit Temporary(Pairs& pairs, int count = 1) : M::Temporary(pairs.m_, 2 * count) {}
+  };
+
+  void require_at_most(V x, T limit) { m_.require_at_most(x, limit); }
+  T worst(V x) { return m_.worst(x); }
+  V norm(const T* A) const { return m_.norm(A); }
+
+  void add_identity(T* A, V x) const { m_.add_identity(A, x); }
+  NEVER_INLINE void identity(T* out, V x) const {
+    m_.identity(out, x);
+    m_.identity(out + m_.size, V::all(0));
+  }
+  NEVER_INLINE void scale(T* out, V x, const T* A) const {
+    for (int k : {0, m_.size}) m_.scale(out + k, x, A + k);
+  }
+  void copy(T* out, const T* A) const { scale(out, V::all(1), A); }
+  NEVER_INLINE void sum(T* out, V x, const T* A, V y, const T* B) const {
+    for (int k : {0, m_.size}) m_.sum(out + k, x, A + k, y, B + k);
+  }
+  void product(T* out, const T* A, const T* B, bool adds = false) const {
+    m_.product(out, A, B, adds);
+    m_.product(out + m_.size, A, B + m_.size, adds);
+    m_.product(out + m_.size, A + m_.size, B, true);
+  }
+
+  const int size;
+
+ private:
+  M& m_;
 };
 
 }  // namespace stiefel::ENGINE

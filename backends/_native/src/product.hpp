@@ -86,9 +86,10 @@ ALWAYS_INLINE void multiply(const Product<T>& p) {
   } else if (p.vectors == 1) {
     shared_panel<T, Across, 1>(p, 0);
   } else {
+    // Panels of three load least for their arithmetic, and those of two make up the rest.
     int vector = 0;
-    if (p.vectors % 2) shared_panel<T, Across, 3>(p, std::exchange(vector, 3));
-    for (; vector < p.vectors; vector += 2) shared_panel<T, Across, 2>(p, vector);
+    for (; (p.vectors - vector) % 3; vector += 2) shared_panel<T, Across, 2>(p, vector);
+    for (; vector < p.vectors; vector += 3) shared_panel<T, Across, 3>(p, vector);
   }
 }
 

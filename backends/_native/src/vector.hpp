@@ -115,4 +115,10 @@ ALWAYS_INLINE Vec<T> sqrt(Vec<T> a) {
   return a;
 }
 
+template <class T>
+ALWAYS_INLINE Vec<T> ceil(Vec<T> a) {
+  for (int k = 0; k < Vec<T>::size; ++k) a.lanes[k] = std::ceil(a.lanes[k]);
+  return a;
+}
+
 }  // namespace stiefel::ENGINE

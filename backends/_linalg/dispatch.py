@@ -1,0 +1,80 @@
+"""What a backend may do to a plain function: replace it, compile it, or apply its rule."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+
+from .._typing import Array
+
+if TYPE_CHECKING:
+    from .._backend import Backend
+
+T = TypeVar("T")
+
+#: Beside the members of `Backend`, the functions of which a backend may register its own twin.
+REPLACEABLE = {
+    # The compiled engine has these as primitives.
+    *("expm_skew", "expm_companion", "angle_over_sine", "polar_decomposition"),
+    *("expm_skew_frechet", "companion_frechet", "angle_over_sine_frechet", "taylor_degree"),
+    *("solve_lyapunov", "solve_triangular_lyapunov", "triangle", "dot", "probe_vectors"),
+    # For these it takes another route.
+    *("evaluate_with_gram", "gram_spread", "unit_scaled", "safe_scale", "find_logarithm"),
+    # Sharded arrays need their own, and the engine the last three too.
+    *("layout_of", "tall_qr", "largest", "may_hold_nan", "probes_exactly"),
+    # So do PyTorch's devices.
+    *("factorise", "table"),
+}
+
+
+def replaceable(function: Callable[..., T]) -> functools._SingleDispatchCallable[T]:
+    """A twin is registered by the backend's class, and computes the same function."""
+    if function.__name__ not in REPLACEABLE:
+        raise ValueError(f"{function.__name__} widens the contract; list it in REPLACEABLE.")
+    return functools.singledispatch(function)
+
+
+def fused(function: Callable[..., T]) -> Callable[..., T]:
+    """It is free of branches, so `Backend.fuse` may compile it as one operation."""
+
+    @functools.wraps(function)
+    def call(b: Backend, *args: Any, **options: Any) -> T:
+        return (function if b.fuse is None else b.fuse(function))(b, *args, **options)
+
+    return call
+
+
+class Rule(NamedTuple):
+    """A primitive's derivative. Both parts take `b`, its arguments as a tuple, and its result."""
+
+    #: With the changes of the arguments, it gives the change of the result.
+    push: Callable[[Backend, Any, Any, Any], Any]
+    #: The adjoint of that: with the gradient of the result, it gives those of the arguments.
+    pull: Callable[[Backend, Any, Any, Any], tuple[Array, ...]]
+
+
+def self_adjoint(derivative: Callable[[Backend, Array, Array, Array], Array]) -> Rule:
+    """The rule of a function of one array, whose ``derivative(b, X, result, dX)`` is so."""
+    return Rule(
+        lambda b, arrays, result, changes: derivative(b, *arrays, result, *changes),
+        lambda b, arrays, result, gradient: (derivative(b, *arrays, result, gradient),),
+    )
+
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def differentiable(rule: Rule) -> Callable[[F], F]:
+    """Differentiate ``function(b, *arrays, **options)`` by this rule, not through its steps."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)  # which also passes on the registry of a replaceable one
+        def call(b: Backend, *arrays: Array, **options: Any) -> Any:
+            if not b.tracked(*arrays):
+                return function(b, *arrays, **options)
+            return b.differentiate(rule, functools.partial(function, **options), *arrays)
+
+        return cast(F, call)
+
+    return decorate
