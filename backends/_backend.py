@@ -81,6 +81,9 @@ class Backend:
     inv_cholesky = factorisations.inv_cholesky
     polynomial = polynomial.paterson_stockmeyer
 
+    def _singular_values(self, M: Array) -> Array:
+        return self.svd(M)[1]
+
     def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
         """L, L⁻¹ and W⁻¹ for M = LW without pivoting."""
         return equations.lu_factors(self, M)

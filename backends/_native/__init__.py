@@ -7,6 +7,7 @@ and dtype, and the extension replays what it recorded on each entry of a batch.
 import functools
 import importlib
 import math
+import operator
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -23,8 +24,8 @@ from .._typing import Array, DType
 from . import twins  # noqa: F401  (it registers them)
 from .assembly import assemble
 from .recorder import Recorder
-from .sweep import pull_back
-from .symbols import Length, Rows, Tape
+from .sweep import already_known, pull_back
+from .symbols import Length, Rows, Symbol, Tape
 from .thresholds import (
     CACHED_ENTRIES,
     COMPLEX_COLUMNS,
@@ -146,6 +147,7 @@ class Plan(NamedTuple):
         return results, np.flatnonzero(pending)
 
 
+_SHAPE = operator.attrgetter("shape")
 _FIRST, _LATER = bytearray([Attempt.FIRST]), list(Attempt)[1:-1]
 
 
@@ -159,11 +161,11 @@ def plan_for(
     """None if the engine does not serve the call.
 
     With `wanted`, it is the backward pass, which gives the gradients of the arguments so marked.
-    That takes the gradient of a tall result as one more array; for a number, it assumes 1.
+    That also takes a tall result and its gradient; for a number, it assumes the gradient 1.
     """
     if job.generic or (mass is not None and mass.kind != "weights"):
         return None
-    return _plan(job, arrays[0].dtype, wanted, tuple(options.items()), *[X.shape for X in arrays])
+    return _plan(job, arrays[0].dtype, wanted, tuple(options.items()), *map(_SHAPE, arrays))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -217,8 +219,10 @@ def record(
     results = [job.function(Space(b), *arguments, **dict(options))]
     if wanted:
         leaves = [X for X in arguments if X.tracked]
-        arguments += [] if job.scalar else [Rows(tape, "argument")]
-        seed = tape.number(1.0) if job.scalar else arguments[-1]
+        seed: Symbol = tape.number(1.0)
+        if not job.scalar:
+            arguments += [value := Rows(tape, "argument"), seed := Rows(tape, "argument")]
+            already_known(tape, results[0], value)
         results = pull_back(b, tape, {results[0]: seed}, leaves)
     module, instruction_set, _ = engine()
     assembly, double = assemble(tape, arguments, results), dtype in ("float64", "complex128")

@@ -142,7 +142,9 @@ class Recorder(Backend):
         return x.view() if x.tracked else x
 
     def differentiate(self, rule: Rule, function: Callable[..., Any], *arrays: Array) -> Any:
-        node = Ruled(rule, arrays, function(self, *map(self.detach, arrays)))
+        start = len(self.tape.symbols)
+        result = function(self, *map(self.detach, arrays))
+        node = Ruled(rule, arrays, result, self.tape.symbols[start:])
         return node.shaped(node.results)
 
     def at_fixed_point(

@@ -16,13 +16,23 @@ from .symbols import Rows, Symbol, Tape
 class Ruled(Symbol):
     """Stands for a primitive whose derivative is its rule, whatever operations computed it."""
 
-    def __init__(self, rule: Rule, arrays: Sequence[Symbol], result: Any) -> None:
+    def __init__(
+        self, rule: Rule, arrays: Sequence[Symbol], result: Any, steps: Sequence[Symbol] = ()
+    ) -> None:
         super().__init__(arrays[0].tape, "rule", arrays)
+        self.steps = steps
         self.rule, self.several = rule, isinstance(result, tuple)
         self.results = [x.view(tracked=True) for x in (result if self.several else [result])]
 
     def shaped(self, parts: list[Any]) -> Any:
         return tuple(parts) if self.several else parts[0]
+
+
+def already_known(tape: Tape, result: Symbol, value: Rows) -> None:
+    """If a primitive with a rule gave `result`, take that `value`, and drop the steps to it."""
+    for node in [s for s in tape.symbols if isinstance(s, Ruled) and s.results == [result]]:
+        result.inputs = [value]
+        tape.symbols = [s for s in tape.symbols if s.op != "require" or s not in node.steps]
 
 
 def pull_back(

@@ -11,4 +11,4 @@ PROBED_ROWS_PER_COLUMN = 4
 #: From this many entries, a frame is fetched from memory anew in each pass.
 CACHED_ENTRIES = 1 << 18
 #: Up to this n p², replaying a map beats evaluating a decomposed curve.
-TINY_WORK = 1 << 14
+TINY_WORK = 1 << 17

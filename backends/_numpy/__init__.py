@@ -12,7 +12,7 @@ from .._frames.mass import Mass
 from .._heap import retain_freed_memory
 from .._kernel import Kernel
 from .._linalg import in_place
-from .._linalg.dtypes import keep_bfloat16
+from .._linalg.dtypes import keep_bfloat16, native_dtypes
 from .._linalg.in_place import is_wide
 from .._linalg.polynomial import Polynomial
 from .._native import Memory, run_compiled
@@ -62,6 +62,14 @@ class NumPyBackend(Backend):
             return super().eigh(S)
         w, W = np.linalg.eigh(S)
         return w[..., None, :], W
+
+    def svd(self, M: Array, /) -> Any:
+        if M.ndim < 2 or M.dtype not in native_dtypes(self) or not np.isfinite(M).all():
+            return super().svd(M)
+        return tuple(np.linalg.svd(M, full_matrices=False))
+
+    def _singular_values(self, M: Array) -> Array:
+        return np.linalg.svdvals(M) if np.isfinite(M).all() else super()._singular_values(M)
 
     def norm(self, X: Array) -> Array:
         if X.ndim == 2:

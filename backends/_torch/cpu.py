@@ -66,15 +66,15 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: Any, *arrays: Array) -> Array:
         result, ctx.plan, ctx.mass, ctx.by_autograd = call
-        ctx.save_for_backward(*arrays)
-        return result
+        ctx.save_for_backward(*arrays, result)
+        return result.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Array) -> Any:
-        arrays, wanted, again = ctx.saved_tensors, ctx.needs_input_grad[1:], torch.is_grad_enabled()
-        found = None
+        *arrays, result = ctx.saved_tensors
+        wanted, again, found = ctx.needs_input_grad[1:], torch.is_grad_enabled(), None
         if not again and are_plain([gradient]):
-            found = _pull_back(ctx.plan, arrays, ctx.mass, _resolved(gradient))
+            found = _pull_back(ctx.plan, arrays, ctx.mass, result, _resolved(gradient))
         if found is None:  # a higher derivative, a batch of gradients, or a hard entry
             leaves = [x for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
             with torch.enable_grad():
@@ -89,7 +89,7 @@ class _Compiled(torch.autograd.Function):
 
 
 def _pull_back(
-    plan: Plan, arrays: Sequence[Array], mass: Mass | None, gradient: Array
+    plan: Plan, arrays: Sequence[Array], mass: Mass | None, result: Array, gradient: Array
 ) -> Sequence[Array] | None:
     """The engine's gradients are those in the inner product of the weights, if there are any."""
     scalar, scale = gradient.ndim < len(plan.shape), mass and mass.B[:, None]
@@ -98,7 +98,7 @@ def _pull_back(
     elif scale is not None and not scale.all():
         return None
     else:
-        arrays = [*arrays, gradient if scale is None else gradient / scale]
+        arrays = [*arrays, result, gradient if scale is None else gradient / scale]
     results, declined = plan.run(_MEMORY, arrays, mass)
     if declined is not None:
         return None

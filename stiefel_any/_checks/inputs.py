@@ -22,7 +22,9 @@ from ..backends._linalg.dtypes import (
 from ..backends._registry import find_backend
 from ..backends._typing import Array, DType
 from .lists import from_list, portable
-from .mass import check_mass, read_mass
+from .mass import are_good_weights, check_mass, read_mass
+
+_NATIVE = frozenset(map(np.dtype, "dfDF"))
 
 
 class Inputs(NamedTuple):
@@ -41,9 +43,9 @@ class Inputs(NamedTuple):
         return Space(self.b, self.mass)
 
     def run(self, job: Kernel, **options: Any) -> Array:
-        return self.restore(
-            self.b.run(job, self.arrays, self.mass, rounding=self.rounding, **options)
-        )
+        b, arrays, half, rounding, mass = self
+        result = b.run(job, arrays, mass, rounding=rounding, **options)
+        return result if half is None else self.restore(result)
 
     def restore(self, result: Array) -> Array:
         b, half = self.b, self.half
@@ -75,21 +77,26 @@ def prepare_any_widths(mass: Any = None, check: bool = True, /, **named: Any) ->
 def _alike(arrays: tuple[Any, ...]) -> Inputs | None:
     """The usual case, which needs no conversion: valid arrays of one type, dtype and shape."""
     first = arrays[0]
-    b = find_backend(first)
-    if b is None or b.adopt(first) is not first or b._rounds_single():
+    b, kind = find_backend(first), type(first)
+    if b is None:
         return None
     shape, dtype = first.shape, first.dtype
-    if len(shape) < 2 or not shape[-2] >= shape[-1] > 0 or dtype not in native_dtypes(b):
+    plain = kind is np.ndarray and dtype in _NATIVE  # it has no device, and nothing to adopt
+    if not plain and (b._rounds_single() or dtype not in native_dtypes(b)):
         return None
-    for x in arrays[1:]:
-        same = type(x) is type(first) and b.adopt(x) is x and x.dtype == dtype and x.shape == shape
-        if not same or b.device(x) != b.device(first):
+    for x in arrays:
+        if type(x) is not kind or x.dtype != dtype or x.shape != shape:
             return None
-    return Inputs(b, arrays)
+        if not plain and (b.adopt(x) is not x or b.device(x) != b.device(first)):
+            return None
+    return Inputs(b, arrays) if len(shape) > 1 and shape[-2] >= shape[-1] > 0 else None
 
 
 def _with_mass(inputs: Inputs, value: Any, check: bool) -> Inputs:
     b, arrays = inputs.b, inputs.arrays
+    if are_good_weights(value, arrays[0]):
+        weights = Mass(value.astype(arrays[0].dtype, copy=False), "weights")
+        return Inputs(b, arrays, inputs.half, inputs.rounding, weights)
     mass = value if isinstance(value, Mass) else read_mass(value, b, arrays[0])
     if mass.is_array and b.tracked(mass.B):
         # The routes are chosen by whether the frames are tracked, so tie them to B.

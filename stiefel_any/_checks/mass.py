@@ -22,6 +22,15 @@ _PARTNERS = {"scipy": ("NumPy", "Dask"), "cupyx": ("CuPy",), "jax": ("JAX",), "t
 _TOLERANCE = 1e-4
 
 
+def are_good_weights(value: Any, like: Array) -> bool:
+    """The usual case in NumPy, which `read_mass` and `check_mass` would pass, but slowly."""
+    if not type(value) is type(like) is np.ndarray or value.shape != like.shape[-2:-1]:
+        return False
+    # One search for each end; either finds a NaN.
+    real = value.dtype == like.real.dtype
+    return bool(real and value[value.argmin()] >= 0 and value[value.argmax()] < np.inf)
+
+
 def read_mass(value: Any, b: Backend, like: Array) -> Mass:
     """`value` as a mass matrix for frames like `like`. It checks what is known without values."""
     n, owner = like.shape[-2], find_backend(value)
@@ -125,6 +134,8 @@ def check_mass(space: Space, arrays: Sequence[Array]) -> None:
 
 def _check_diagonal(b: Backend, mass: Mass, like: Array) -> None:
     entries = mass.diagonal(b, like)
+    if mass.kind == "weights" and b.read(b.xp.abs(b.xp.abs(entries) - entries)) == 0:
+        return
     good = b.xp.abs(entries - conj(b, entries)) <= real(b, entries) * 1e-4  # so not negative
     if mass.kind != "weights":  # in a matrix, a zero is the trace of a boundary condition
         good = good & (real(b, entries) > 0)

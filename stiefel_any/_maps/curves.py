@@ -1,5 +1,6 @@
 """Curves that are decomposed once and evaluated many times."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -115,6 +116,16 @@ class _SpanCurve(Curve):
         self._at, self._reach, self._method, self._check = at, reach, method, check
         self._mass = inputs.mass
 
+    def __call__(self, t: float | Sequence[float] | Array) -> Array:
+        """One point of a curve that was not decomposed should cost little more than its step."""
+        usual = self._at is None and self._half is None and not hasattr(self, "_layout")
+        if usual and isinstance(t, float) and abs(t) < 1e6 and isinstance(self._method, str):
+            p = self._columns.shape[-1] // 2
+            U, xi = self._columns[..., :p], float(t) * self._columns[..., p:]
+            with contextlib.suppress(ValueError):  # the general way says what is wrong, if anything
+                return retract(U, xi, method=self._method, check=self._check, mass=self._mass)
+        return super().__call__(t)
+
     def _like(self) -> Array:
         return self._columns
 
@@ -189,7 +200,7 @@ def _decompose(space: Space, U: Array, xi: Array, key: Key) -> tuple[Coefficient
     They have no derivative at repeated values, take U and ξ to be exact, and square the step.
     """
     b = space.b
-    if space.mass is None and is_tiny(U):
+    if (space.mass is None or space.mass.kind == "weights") and is_tiny(U) and not b.waits(U):
         return None, 0.0
     defect = (
         b.read(estimate_defect(space, U, xi)) if b.known(U, xi) and not b.tracked(U, xi) else None

@@ -56,9 +56,10 @@ def principal_angles(space: Space, U: Array, V: Array) -> Array:
     M = M @ adjoint(b, Wh)
     K = b.combine((V, adjoint(b, Wh)), (U, -M))
     G = space.gram(K, K)
-    _, sines, axes = b.svd(_graded_root(b, b.detach(G), U.shape[-2]))
+    R, tracked = _graded_root(b, b.detach(G), U.shape[-2]), b.tracked(G)
+    sines, axes = b.svd(R)[1:] if tracked else (b._singular_values(R), None)
     theta = b.xp.atan2(b.xp.flip(sines, axis=-1), cosines)
-    if not b.tracked(G):
+    if not tracked:
         return theta
     # Cosines cannot tell the vectors of small angles apart, nor sines those of large ones.
     W = b.eigh((adjoint(b, axes) * sines[..., None, :]) @ axes - eye(b, G) * cosines[..., None])[1]

@@ -147,15 +147,15 @@ def test_arguments_can_still_be_resized(rng):
 def test_small_tensors_stay_on_torch_when_it_is_watching(rng, loans):
     torch = Library("torch").module
     U, xi, V = map(torch.from_numpy, triple(rng, 7, 3))
-    assert st.retract(U, xi.clone().requires_grad_()).requires_grad
     scale = torch.ones((), dtype=torch.float64)
     assert torch.func.grad(lambda s: (s * st.retract(U, xi)).sum())(scale) == pytest.approx(V.sum())
     with torch.overrides.BaseTorchFunctionMode():
         st.retract(U, xi)
     assert not loans
+    assert st.retract(U, xi.clone().requires_grad_()).requires_grad
     with torch.no_grad():
         assert_close(st.retract(torch.nn.Parameter(U), xi).numpy(), V.numpy(), 1e-15)
-    assert loans == ["retract"]
+    assert loans == ["retract", "retract"]
 
 
 def test_the_last_iterate_of_a_small_tensor_is_a_tensor(rng, loans):

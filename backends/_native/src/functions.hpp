@@ -94,49 +94,64 @@ void expm(M& m, T* out, const T* A) {
   }
 }
 
-// The blocks of expm([[A, -G], [I, 0]]) [I; 0], for skew A and semidefinite G. Horner's rule runs
-// on these columns alone, over equal parts of the way.
+// The blocks of expm(Z) [I; 0] for Z = [[A, N₀], [I, 0]], with skew A and semidefinite G = -N₀.
+// Zᵏ = [[Pₖ, Nₖ₋₁], [Pₖ₋₁, Nₖ₋₂]], where Nₖ = Pₖ N₀ and Pₖ₊₁ = Pₖ A + Nₖ₋₁. So Horner's rule in Z⁴
+// needs only these blocks.
 template <class M, class T = typename M::T, class V = typename M::V>
 void companion(M& m, T* E1, T* E2, const T* A, const T* G) {
-  const typename M::Temporary start1(m), start2(m), step_A(m), minus_G(m), image(m);
+  const typename M::Temporary P1(m), P2(m), P3(m), P4(m), N0(m), N2(m), N3(m), upper(m), lower(m);
   const V one = V::all(1);
-  m.scale(minus_G, V::all(-1), G);
-  // The matrix is similar to the skew [[A, -√G], [√G, 0]], whose spectrum this bounds.
-  m.copy(start1, minus_G);
-  m.product(start1, A, A, true);
-  m.product(image, start1, start1);
-  const V bound = sqrt(V::all(T(4) / 3) * sqrt(m.norm(image)));
+  // Z is similar to the skew [[A, -√G], [√G, 0]], whose spectrum this bounds.
+  m.scale(P2, V::all(-1), G);
+  m.product(P2, A, A, true);
+  m.product(upper, P2, P2);
+  const V bound = sqrt(V::all(T(4) / 3) * sqrt(m.norm(upper)));
   m.require_at_most(bound, 8 * exponential_radius);
-  const T radius = m.worst(bound);
-  const int parts = 1 + int(radius / exponential_radius);
+  T radius = m.worst(bound), share = 1;
+  for (; radius > exponential_radius; radius /= 2) share /= 2;
+  // For this share of the way, the lower block comes out too large by its reciprocal.
+  m.scale(P1, V::all(share), A);
+  m.scale(N0, V::all(-share * share), G);
+  m.scale(P2, V::all(share * share), P2);
+  m.product(P3, P1, N0);
+  m.product(P3, P2, P1, true);
+  m.product(N2, P2, N0);
+  m.copy(P4, N2);
+  m.product(P4, P3, P1, true);
+  m.product(N3, P3, N0);
   // The lower block lags one term behind.
-  const int degree = exponential_series.degree(radius / parts, M::epsilon / 8) + 1 + M::extra_terms;
-  const V share = V::all(T(1) / T(parts));
-  m.scale(step_A, share, A);
-  m.scale(minus_G, share * share, minus_G);  // with the lower block `parts` times too large
-  for (int part = 0; part < parts; ++part) {
-    T *next = image, *upper = E1, *lower = E2;
-    m.identity(upper, V::all(0));
-    m.identity(lower, V::all(0));
-    for (int k = degree; k >= 0; --k) {
-      const V c = V::all(T(exponential_series.c[k]));
-      if (k < degree) {
-        m.product(next, step_A, upper);
-        m.product(next, minus_G, lower, true);
-        lower = std::exchange(upper, std::exchange(next, lower));
-      }
-      if (part == 0) {
-        m.add_identity(upper, c);
-      } else {
-        m.sum(upper, one, upper, c, start1);
-        m.sum(lower, one, lower, c, start2);
-      }
+  const int last = (exponential_series.degree(radius, M::epsilon / 8) + M::extra_terms) / 4 * 4;
+  const auto c = [](int k) { return V::all(T(exponential_series.c[k])); };
+  T *top = last % 8 ? upper : E1, *bottom = last % 8 ? lower : E2;
+  T *old_top = last % 8 ? E1 : upper, *old_bottom = last % 8 ? E2 : lower;
+  for (int k = last; k >= 0; k -= 4, std::swap(top, old_top), std::swap(bottom, old_bottom)) {
+    for (int i = 0; i < m.size; i += V::size) {
+      const V p1 = V::load(P1 + i), p2 = V::load(P2 + i), p3 = V::load(P3 + i);
+      (c(k + 4) * V::load(P4 + i) + c(k + 3) * p3 + c(k + 2) * p2 + c(k + 1) * p1).store(top + i);
+      (c(k + 4) * p3 + c(k + 3) * p2 + c(k + 2) * p1).store(bottom + i);
     }
-    m.copy(start1, upper);
-    m.copy(start2, lower);
+    if (k < last) {
+      m.product(top, P4, old_top, true);
+      m.product(top, N3, old_bottom, true);
+      m.product(bottom, P3, old_top, true);
+      m.product(bottom, N2, old_bottom, true);
+    }
+    m.add_identity(bottom, c(k + 1));
   }
-  m.copy(E1, start1);
-  m.scale(E2, share, start2);
+  m.add_identity(E1, one);
+  // The square of [[E₁, E₂N₀], [E₂, E₁ - E₂A]], which is the whole of the exponential.
+  for (T way = share; way < 1; way *= 2) {
+    m.product(N2, E2, N0);
+    m.product(N3, E2, P1);
+    m.sum(N3, one, E1, V::all(-1), N3);
+    m.product(upper, E1, E1);
+    m.product(upper, N2, E2, true);
+    m.product(lower, E2, E1);
+    m.product(lower, N3, E2, true);
+    m.copy(E1, upper);
+    m.copy(E2, lower);
+  }
+  if (share < 1) m.scale(E2, V::all(share), E2);
 }
 
 // The unitary Q of A = QP. Each step of the iteration multiplies a small singular value by 15/8,

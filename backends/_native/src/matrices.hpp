@@ -242,7 +242,7 @@ class Matrices : public Shape<Real, IsAcross, Order> {
   }
 
  private:
-  // A series of pairs takes 16, and a pass one for each of its sums.
+  // The companion of pairs takes 18, and a pass one for each of its sums.
   static constexpr int max_temporaries = 24;
 
   static V largest_lane(V x) {
