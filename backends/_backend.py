@@ -88,8 +88,8 @@ class Backend:
         """L, L⁻¹ and W⁻¹ for M = LW without pivoting."""
         return equations.lu_factors(self, M)
 
-    def hermitian_product(self, X: Array, Y: Array) -> Array:
-        """X @ Y, where that is known to be Hermitian."""
+    def hermitian_product(self, X: Array, Y: Array, *, skew: bool = False) -> Array:
+        """X @ Y, where that is known to be Hermitian, or `skew`."""
         return X @ Y
 
     def norm(self, X: Array) -> Array:

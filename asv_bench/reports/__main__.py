@@ -9,6 +9,7 @@ from . import cluster, logarithm, speed
 REPORTS = {
     "speed": speed.ratios,
     "calls": speed.calls,
+    "crossing": speed.crossing,
     "steps": speed.precision_and_steps,
     "growth": speed.growth,
     "applications": speed.applications,

@@ -4,12 +4,13 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-import stiefel_any as st
 from stiefel_any._cli.experiments.report import Plot, Table
 from stiefel_any._cli.hardware import seconds
+from stiefel_any.backends import _native
 
 from ..benchmarks import applications as jobs
 from ..benchmarks import baseline, peers, transforms
+from ..benchmarks import calls as every_call
 from ..benchmarks.common import SHAPES, Array, on, path, peak_bytes, step, there_and_back
 
 
@@ -61,23 +62,36 @@ def ratios() -> list[Table]:
 
 def calls() -> list[Table]:
     """Run it again with STIEFEL_ANY_KERNELS=off for the generic code's times."""
-    shapes = [
-        SHAPES[name] for name in ("tiny", "small", "middling", "batched", "rotations", "long")
-    ]
-    table = Table("calls", "One call, in µs", ["call", "library", *map(_label, shapes)])
-    data = [[U, xi, st.retract(U, xi)] for U, xi in map(step, shapes)]
-    for function, library in [
-        (st.retract, "numpy"),
-        (st.retract, "torch"),
-        (st.inverse_retract, "numpy"),
-        (st.project_tangent, "numpy"),
-    ]:
-        row = []
-        for arrays in data:
-            U, xi, V = on(library, "float64", *arrays)
-            call = partial(function, U, xi if function is st.retract else V)
-            row.append(int(float(f"{1e6 * seconds(call, 3, 0.2):.2g}")))
-        table.add(function.__name__, library, *row)
+    shapes = list(every_call.SHAPES.values())
+    table = Table("calls", "One call, in µs", ["call", *map(_label, shapes)])
+    data = [every_call.Data(shape) for shape in shapes]
+    for name in every_call.CALLS:
+        times = (seconds(every_call.CALLS[name](given), 3, 0.1) for given in data)
+        table.add(name, *(int(float(f"{1e6 * time:.2g}")) for time in times))
+    return [table]
+
+
+def crossing() -> list[Table]:
+    """Where the compiled kernels stop paying, with their limits lifted."""
+    names = ["retract", "retract, qr", "inverse_retract", "exp", "project_tangent"]
+    table = Table("crossing", "Kernels: times faster", ["dtype", "shape", *names])
+
+    def limited(columns: int, call: Callable[[], Array]) -> Callable[[], Array]:
+        def run() -> Array:
+            if columns != _native.REAL_COLUMNS:
+                _native.REAL_COLUMNS = _native.COMPLEX_COLUMNS = columns
+                _native._plan.cache_clear()
+            return call()
+
+        return run
+
+    for dtype, widths in [("float64", (48, 64, 96, 128)), ("complex128", (32, 48, 64))]:
+        for shape in [(rows * p, p) for p in widths for rows in (2, 20)]:
+            given = every_call.Data(shape, dtype)
+            sides = [
+                [limited(k, every_call.CALLS[name](given)) for k in (999, 0)] for name in names
+            ]
+            table.add(dtype, _label(shape), *(_ratio(*pair) for pair in sides))
     return [table]
 
 

@@ -36,14 +36,27 @@ def strips(size: int) -> Iterator[tuple[int, int]]:
     return itertools.pairwise([*range(0, size - width // 3, width), size])
 
 
-def hermitian_product(b: Backend, X: Array, Y: Array, out: Array = None) -> Array:
+def hermitian_product(
+    b: Backend, X: Array, Y: Array, out: Array = None, skew: bool = False
+) -> Array:
     """X @ Y from its lower triangle."""
     if not is_wide(b, X.mT, Y):
         return X @ Y if out is None else b.xp.matmul(X, Y, out=out)
     out = _empty(b, X, len(X), len(X)) if out is None else out
     for i, j in strips(len(X)):
         b.xp.matmul(X[i:], Y[:, i:j], out=out[i:, i:j])
-        out[i:j, j:] = adjoint(b, out[j:, i:j])
+        out[i:j, j:] = adjoint(b, -out[j:, i:j] if skew else out[j:, i:j])
+    return out
+
+
+def product(b: Backend, X: Array, C: Array) -> Array:
+    """X @ C, without the zeros of an upper triangular C."""
+    alike = is_wide(b, X, C) and C.shape[0] == C.shape[1] and X.dtype == C.dtype
+    if not alike or C[-1, 0] or any(C[j:, i:j].any() for i, j in strips(len(C))):
+        return X @ C
+    out = _empty(b, X, len(X), len(C))
+    for i, j in strips(len(C)):
+        b.xp.matmul(X[:, :j], C[:j, i:j], out=out[:, i:j])
     return out
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend import Backend
+from .._linalg.in_place import product
 from .._typing import Array, Evaluated, RowSums, Term
 from .rows import Piece, is_narrow, is_tall, over_rows, sum_over_rows
 from .thresholds import JOINED_WIDTH
@@ -37,7 +38,7 @@ def evaluate(
     b: Backend, terms: Sequence[Term], sums: RowSums | None = None, spare: Array = None
 ) -> Evaluated:
     if not is_tall(terms[0].array):
-        Y = _whole(terms)
+        Y = _whole(b, terms)
         return Evaluated(Y, sums.function(Y, *sums.arrays) if sums else [])
     parts = [term.array for term in terms] + [term.factor for term in terms if term.is_product]
     Y = _room_for(terms, parts, spare)
@@ -74,12 +75,12 @@ def _entry(X: Array, batch: tuple[int, ...], index: tuple[int, ...]) -> Array:
     return X if np.ndim(X) <= 2 else np.broadcast_to(X, (*batch, *X.shape[-2:]))[index]
 
 
-def _whole(terms: Sequence[Term]) -> Array:
+def _whole(b: Backend, terms: Sequence[Term]) -> Array:
     """The sum, accumulated in its first new array."""
     total, ours = None, False
     for X, C in terms:
         if not isinstance(C, float):
-            part, C = X @ C, 1.0
+            part, C = product(b, X, C), 1.0
         elif total is None or abs(C) != 1:
             part, C = X if C == 1 else C * X, 1.0
         else:

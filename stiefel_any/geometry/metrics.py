@@ -44,44 +44,48 @@ def gradient(
     that of U, and `rounding` is as for the checks.
     """
     b, P = space.b, space.gram(U, Z)
-    xi = b.combine((U, skew(b, P) / beta - P), (Z, None))
-    return without_remnant(space, U, xi, P, sym, defect, rounding)
+    N = sym(b, P)
+    xi = b.combine((U, -N if beta == 1 else (P - N) / beta - P), (Z, None))
+    return without_remnant(space, U, xi, (P, N), sym, defect, rounding)
 
 
 def without_remnant(
     space: Space,
     U: Array,
     xi: Array,
-    P: Array,
+    parts: tuple[Array, Array],
     normal: Callable[[Backend, Array], Array],
     defect: Array = None,
     rounding: float = 0.0,
 ) -> Array:
-    """ξ, from which U normal(P) was subtracted, less what rounding and U's defect left of that.
+    """ξ, from which UN was subtracted, less what rounding and U's defect left of that.
 
-    Near an optimum the remnant can exceed ξ itself. It is zero in exact arithmetic, so it has no
-    derivative.
+    `parts` are P = UᴴZ and N = normal(P). Near an optimum the remnant can exceed ξ itself. It is
+    zero in exact arithmetic, so it has no derivative.
     """
     b, limit = space.b, tangent_tolerance(rounding) / 2
     share = 8 * eps(b, U) if defect is None else defect + 4 * eps(b, U)
 
-    def remnant(P: Array) -> Array:
+    def remnant(P: Array, N: Array) -> Array:
         """As the checks would measure it, at most."""
-        N = normal(b, P)
         return b.norm(N) / at_least(b, b.norm(P - N), 1.0) * share
 
     def again() -> Array:
         constant, frame, start = space.detached(), b.detach(U), b.detach(xi)
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            P = constant.gram(frame, state[0])
-            return b.combine((frame, -normal(b, P)), (state[0], None)), remnant(P)
+            N = normal(b, P := constant.gram(frame, state[0]))
+            return b.combine((frame, -N), (state[0], None)), remnant(P, N)
 
-        end, _ = b.search(step, (start, size), lambda state: indicator(b, state[1] > limit), 8)
+        first = (start, remnant(*parts))
+        end, _ = b.search(step, first, lambda state: indicator(b, state[1] > limit), 8)
         return end + (xi - start) if b.tracked(xi) else end
 
-    size = remnant(b.detach(P))
-    return b.branch(size, limit, lambda _: xi, again)
+    # Where values can be read, a cheaper bound nearly always settles it.
+    quick = None if b.guesses else b.read(b.norm(parts[0]) * share)
+    if quick is not None and quick <= limit:
+        return xi
+    return b.branch(remnant(*parts), limit, lambda _: xi, again)
 
 
 def project_tangent(space: Space, U: Array, Z: Array) -> Array:

@@ -8,14 +8,18 @@ from functools import partial
 from typing import NamedTuple
 
 from ..backends._frames.probes import (
+    estimate_defect,
     point_estimate,
     point_probe,
     step_estimate,
     step_probes,
 )
 from ..backends._frames.space import Check, Space
+from ..backends._frames.sums import block_rows
 from ..backends._frames.tall import Tall
-from ..backends._linalg.elementary import skew
+from ..backends._linalg.dtypes import rounding_level
+from ..backends._linalg.elementary import adjoint, skew
+from ..backends._linalg.in_place import is_wide
 from ..backends._typing import Array, RowSums
 
 
@@ -58,6 +62,17 @@ class Step:
         """Form Uᴴξ, which shows at O(p²) whether ξ is tangent; so only U needs a probe."""
         space, b = self.space, self.space.b
         judge, space.waiting = self._judge if space.waiting else None, None
+        if space.mass is None and is_wide(b, *self._arrays) and not block_rows(*self._arrays):
+            # Here a probe costs little, and may show that one triangle of the product is enough.
+            (U, xi), estimate = self._arrays, estimate_defect(space, *self._arrays)
+            if judge:
+                judge(estimate)
+            defect = b.read(estimate)
+            skewed = defect is not None and defect <= rounding_level(b, U) / 2
+            self._overlap = (
+                b.hermitian_product(adjoint(b, U), xi, skew=True) if skewed else b.gram(U, xi)
+            )
+            return also(xi)
 
         def sums(U: Array, xi: Array) -> list[Array]:
             # The probe first: it streams the rows into cache faster than a product does.

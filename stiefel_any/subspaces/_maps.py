@@ -243,4 +243,4 @@ def _project_tangent(space: Space, U: Array, Z: Array, *, check: bool, rounding:
     U = polish(space, U)
     P = space.gram(U, Z)
     xi = space.b.combine((U, -P), (Z, None))
-    return metrics.without_remnant(space, U, xi, P, lambda _, P: P, rounding=rounding)
+    return metrics.without_remnant(space, U, xi, (P, P), lambda _, P: P, rounding=rounding)
