@@ -25,10 +25,8 @@ class Data:
         rng = np.random.default_rng(0)
         self.U, self.xi = step(shape, dtype, length=1.0)
         self.V, self.eta = st.retract(self.U, self.xi), st.random_tangent(self.U, rng=1)
-        self.Z, self.weights = (
-            rng.standard_normal(shape).astype(dtype),
-            rng.uniform(1, 2, shape[-2]),
-        )
+        self.Z = rng.standard_normal(shape).astype(dtype)
+        self.weights = rng.uniform(1, 2, shape[-2])
 
 
 def _weighted(d: Data) -> Callable[[], Array]:

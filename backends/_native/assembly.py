@@ -121,7 +121,9 @@ def _last_uses(steps: list[Step]) -> dict[Symbol, int]:
 def _registers(steps: list[Step], last: dict[Symbol, int]) -> tuple[dict[Symbol, int], int]:
     """Each is used again as soon as it is free, which keeps wide ones in cache."""
     place: dict[Symbol, int] = {}
-    free, ending, count = collections.defaultdict(list), collections.defaultdict(list), 0
+    free: dict[int, list[int]] = collections.defaultdict(list)  # by their size
+    ending: dict[int, list[tuple[int, int]]] = collections.defaultdict(list)
+    count = 0
     for i, step in enumerate(steps):
         for s in step:
             if type(s) in (Rows, Column, Symbol):

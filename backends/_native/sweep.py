@@ -39,7 +39,8 @@ def pull_back(
     b: Backend, tape: Tape, gradients: dict[Symbol, Any], leaves: Sequence[Symbol]
 ) -> list[Any]:
     """From the `gradients` of some symbols, those of the `leaves`."""
-    space, sums, first = Space(b), {}, min(map(tape.symbols.index, leaves))
+    sums: dict[Symbol, Any] = {}
+    space, first = Space(b), min(map(tape.symbols.index, leaves))
     tracking, tape.tracking = tape.tracking, False
 
     def add(s: Symbol, gradient: Any) -> None:
@@ -55,7 +56,7 @@ def pull_back(
     for s in reversed(tape.symbols[first:]):
         if isinstance(s, Ruled) and any(x in sums for x in s.results):
             given = s.shaped([total(x) for x in s.results])
-            parts = s.rule.pull(b, tuple(s.inputs), s.shaped(s.results), given)
+            parts: Sequence[Any] = s.rule.pull(b, tuple(s.inputs), s.shaped(s.results), given)
         elif s in sums and s.tracked and s.op not in ("view", "argument"):
             parts = _adjoint(space, s, total(s))
         else:
@@ -70,7 +71,7 @@ def pull_back(
 
 def _adjoint(space: Space, s: Any, g: Any) -> Sequence[Any]:
     """The gradients of the inputs of one operation. Those that are never used are never run."""
-    b, (first, second) = space.b, [*s.inputs, None][:2]
+    b, (first, second) = space.b, [*s.inputs, s][:2]
     match s.op:
         case "keep":
             return list(_of_terms(space, s, g))

@@ -69,7 +69,9 @@ class Symbol:
     ) -> None:
         self.tape, self.op, self.inputs, self.x, self.y = tape, op, inputs, x, y
         self.dtype, self.shape = tape.dtype, (tape.columns, tape.columns)
-        self.tracked = tape.tracking and op not in _STEERING and any(s.tracked for s in inputs)
+        self.tracked: bool = (
+            tape.tracking and op not in _STEERING and any(s.tracked for s in inputs)
+        )
         tape.symbols.append(self)
 
     def view(self: S, *, tracked: bool = False, offset: int = 0) -> S:

@@ -41,7 +41,7 @@ def _expm_skew_frechet(b: Recorder, A: Array, dA: Array) -> Dual:
 
 
 @frechet.companion_frechet.register
-def _companion_frechet(b: Recorder, A: Dual, G: Dual) -> tuple[Dual, ...]:
+def _companion_frechet(b: Recorder, A: Dual, G: Dual) -> Any:
     return _on_pairs("companion", A, G)
 
 
