@@ -19,13 +19,16 @@ from stiefel_any.backends import Backend, _registry, register_backend
 FORMAT_1 = Path(__file__).parent / "format1"
 
 
-def stored(name):
-    return json.loads((FORMAT_1 / name).read_text("utf-8"))
+def stored(name, number=1):
+    return json.loads((FORMAT_1.with_name(f"format{number}") / name).read_text("utf-8"))
 
 
-@pytest.mark.parametrize(("name", "released"), stored("signatures.json").items())
-def test_arguments(name, released):
+@pytest.mark.parametrize(
+    ("number", "name"), [(n, name) for n in (1, 2) for name in stored("signatures.json", n)]
+)
+def test_arguments(number, name):
     """New arguments need a default, and must not displace a released positional one."""
+    released = stored("signatures.json", number)[name]
     now = dict(inspect.signature(attrgetter(name)(st)).parameters)
     now.pop("self", None)
     if name.startswith("backends.Backend.") and "b" in now:
@@ -35,7 +38,8 @@ def test_arguments(name, released):
         if kind != "KEYWORD_ONLY":
             assert list(now).index(argument) == position
         # An adapter's default may stand for several; the tests of stored data pin its effect.
-        if default is not None and not (name.startswith("integrations") and argument != "name"):
+        loose = number == 1 and name.startswith("integrations") and argument != "name"
+        if default is not None and not loose:
             assert repr(now[argument].default) == default
         assert default is None or now[argument].default is not inspect.Parameter.empty
     for added in now.keys() - {argument for argument, *_ in released}:
