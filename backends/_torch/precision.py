@@ -23,6 +23,7 @@ _BILINEAR = {"matmul", "__matmul__", "mm", "bmm"}
 _ROUNDED = _BILINEAR | {"addmm", "baddbmm", "tensordot", "linear"}
 # These multiply inside, or in their derivatives.
 _ROUNDED |= {f"linalg_{name}" for name in ("inv_ex", "cholesky_ex", "solve_triangular", "svd")}
+_IN_PLACE = {f"{name}_": name for name in _ROUNDED}
 _thread = threading.local()
 
 
@@ -85,10 +86,12 @@ class _Reroute(TorchFunctionMode):
         self.way = way
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        options = dict(kwargs or {})
-        if func.__name__ not in _ROUNDED or not args or not all(map(_is_single, args[:2])):
+        options, name = dict(kwargs or {}), _IN_PLACE.get(func.__name__, func.__name__)
+        if name not in _ROUNDED or not args or not all(map(_is_single, args[:2])):
             return func(*args, **options)
         out = options.pop("out", None)
+        if name != func.__name__:
+            func, out = getattr(Tensor, name), args[0]
         result = self.way(func, *args, **options)
         return result if out is None else out.copy_(result)
 
