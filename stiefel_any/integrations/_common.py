@@ -2,9 +2,9 @@
 
 import contextlib
 import importlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from .. import project_tangent, retract
+from .. import is_point, project, project_tangent, retract
 from .._methods import Method
 from ..backends._typing import Array
 from ..backends._versions import require_recent
@@ -26,6 +26,18 @@ def requires(extra: str) -> Iterator[None]:
             f"stiefel-any[{extra}].",
             name=error.name,
         ) from error
+
+
+def at_frames(
+    function: Callable[..., Array], *points: Array, nearest: Callable[[Array], Array] = project
+) -> Array:
+    """Peers never check their points, so take the nearest frames where our maps refuse them."""
+    try:
+        return function(*points)
+    except ValueError:
+        if all(is_point(U).all() for U in points):
+            raise
+    return function(*map(nearest, points))
 
 
 def step(U: Array, direction: Array, method: Method) -> Array:

@@ -1,12 +1,13 @@
 """The Stiefel and Grassmann manifolds for geoopt's parameters and optimisers."""
 
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .. import (
     distance,
     inner,
-    is_point,
     log,
     parallel_transport,
     project_tangent,
@@ -15,8 +16,9 @@ from .. import (
     subspaces,
     transport,
 )
+from .._maps.rotation import cayley_rotation
 from .._methods import Exponential, Method, Metric, Retraction, beta_of, resolve
-from ._common import requires, step
+from ._common import at_frames, requires, step
 
 with requires("geoopt"):
     import geoopt
@@ -55,7 +57,8 @@ class Stiefel(_Frames):
     """A drop-in for `geoopt.Stiefel` that forms no n × n matrix, with `logmap` and `dist`.
 
     Frames may be complex. A point that is not orthonormal, as after rounding to bfloat16, stands
-    for its nearest frame in steps and distances.
+    for its nearest frame in steps and distances. geoopt's samplers need a reversible method:
+    "cayley" or an exponential.
 
     Parameters
     ----------
@@ -90,6 +93,25 @@ class Stiefel(_Frames):
             return retract(_plain(x), u, method=self.method)
         except ValueError:
             return _at_frames(lambda U: step(U, u, self.method), x)
+
+    @property
+    def reversible(self) -> bool:  # type: ignore[override]
+        """Whether a step of `retr_transp` can be retraced. Only geoopt's samplers ask."""
+        if (reversible := _reversible_transport(self.method) is not None) and self.beta != 1:
+            warnings.warn(
+                "geoopt's samplers draw their noise for the Euclidean metric, and with another "
+                "they sample a different distribution; pass metric='euclidean'.",
+                stacklevel=2,
+            )
+        return reversible
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Any, Any]:
+        if (carry := _reversible_transport(self.method)) is None:
+            return (y := self.retr(x, u)), self.proju(y, v)
+        try:  # as in `retr`
+            return retract(_plain(x), u, method=self.method), carry(_plain(x), u, v)
+        except ValueError:
+            return self.retr(x, u), _carried(carry, x, u, v)
 
     def expmap(self, x: Tensor, u: Tensor) -> Any:
         return _at_frames(lambda U: step(U, u, Exponential(self.beta)), x)
@@ -179,6 +201,14 @@ def _dot(u: Tensor, v: Tensor, keepdim: bool) -> Tensor:
     return (u.conj() * v).real.sum((-2, -1), keepdim=keepdim)
 
 
+def _reversible_transport(method: Method) -> Callable[..., Any] | None:
+    """The transport with which the opposite step leads back, if the method has one."""
+    if (key := resolve(method)) == "cayley":
+        return cayley_rotation
+    beta = {"exp": 1.0, "exp_canonical": 0.5}.get(key) if isinstance(key, str) else key
+    return partial(parallel_transport, metric=beta) if isinstance(beta, float) else None
+
+
 def _carried(carry: Callable[..., Any], x: Tensor, u: Tensor, v: Tensor, **options: Any) -> Any:
     return _at_frames(
         lambda U: carry(U, project_tangent(U, u), project_tangent(U, v), **options), x
@@ -191,13 +221,9 @@ def _plain(x: Tensor) -> Tensor:
 
 
 def _at_frames(function: Callable[..., Any], *points: Tensor) -> Any:
-    """geoopt's own class never checks its points, so take the nearest frames where ours refuse."""
-    try:
-        return function(*map(_plain, points))
-    except ValueError:
-        if all(is_point(x).all() for x in points):
-            raise
-    return function(*(nearest_frames(x, "The point") for x in points))
+    return at_frames(
+        function, *map(_plain, points), nearest=lambda x: nearest_frames(x, "The point")
+    )
 
 
 def _vanishes(name: str, residual: Tensor, atol: float) -> Verdict:

@@ -1,5 +1,7 @@
 """The Stiefel and Grassmann manifolds for pymanopt's optimisers."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from .. import distance, exp, log, project_tangent, retract, riemannian_hessian, subspaces
 from .._methods import Method, resolve
 from ..backends._typing import Array
-from ._common import requires, step
+from ._common import at_frames, requires, step
 
 with requires("pymanopt"):
     import pymanopt.manifolds
@@ -57,7 +59,8 @@ class _Frames:
 class Stiefel(_Frames, pymanopt.manifolds.Stiefel):  # type: ignore[misc]
     """A drop-in for `pymanopt.manifolds.Stiefel`, with `log`, `dist` and `pair_mean`.
 
-    The metric is Euclidean, and `exp`, `log`, `dist` and `pair_mean` follow its geodesics.
+    The metric is Euclidean, and `exp`, `log`, `dist` and `pair_mean` follow its geodesics. A point
+    that is not orthonormal stands for its nearest frame in steps and distances.
 
     Parameters
     ----------
@@ -94,19 +97,19 @@ class Stiefel(_Frames, pymanopt.manifolds.Stiefel):  # type: ignore[misc]
         return project_tangent(point, vector, check=False)
 
     def retraction(self, point: Array, tangent_vector: Array) -> Array:
-        return step(point, tangent_vector, self.method)
+        return at_frames(lambda U: step(U, tangent_vector, self.method), point)
 
     def exp(self, point: Array, tangent_vector: Array) -> Array:
-        return step(point, tangent_vector, "exp")
+        return at_frames(lambda U: step(U, tangent_vector, "exp"), point)
 
     def log(self, point_a: Array, point_b: Array) -> Array:
-        return log(point_a, point_b)
+        return at_frames(log, point_a, point_b)
 
     def dist(self, point_a: Array, point_b: Array) -> float:
-        return float(np.linalg.norm(distance(point_a, point_b)))
+        return float(np.linalg.norm(at_frames(distance, point_a, point_b)))
 
     def pair_mean(self, point_a: Array, point_b: Array) -> Array:
-        return exp(point_a, log(point_a, point_b) / 2)
+        return at_frames(lambda U, V: exp(U, log(U, V) / 2), point_a, point_b)
 
     def euclidean_to_riemannian_hessian(
         self,
@@ -141,17 +144,16 @@ class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
         return subspaces.project_tangent(point, vector, check=False)
 
     def retraction(self, point: Array, tangent_vector: Array) -> Array:
-        xi = subspaces.project_tangent(point, tangent_vector)
-        return retract(point, xi, method="polar", check=False)
+        return _horizontal_step(partial(retract, method="polar"), point, tangent_vector)
 
     def exp(self, point: Array, tangent_vector: Array) -> Array:
-        return subspaces.exp(point, subspaces.project_tangent(point, tangent_vector), check=False)
+        return _horizontal_step(subspaces.exp, point, tangent_vector)
 
     def log(self, point_a: Array, point_b: Array) -> Array:
-        return subspaces.log(point_a, point_b)
+        return at_frames(subspaces.log, point_a, point_b)
 
     def dist(self, point_a: Array, point_b: Array) -> float:
-        return float(np.linalg.norm(subspaces.distance(point_a, point_b)))
+        return float(np.linalg.norm(at_frames(subspaces.distance, point_a, point_b)))
 
     def pair_mean(self, point_a: Array, point_b: Array) -> Array:
         return self.exp(point_a, self.log(point_a, point_b) / 2)
@@ -165,6 +167,10 @@ class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
     ) -> Array:
         bending = tangent_vector @ (point.conj().mT @ euclidean_gradient)
         return self.projection(point, euclidean_hessian - bending)
+
+
+def _horizontal_step(move: Callable[..., Array], point: Array, direction: Array) -> Array:
+    return at_frames(lambda U: move(U, subspaces.project_tangent(U, direction), check=False), point)
 
 
 def _gaussian(shape: tuple[int, ...], is_complex: bool) -> Array:

@@ -1,4 +1,5 @@
 import copy
+import math
 
 import pytest
 from quadratics import problems, quadratic
@@ -162,3 +163,58 @@ def test_grassmann(rng, double):
     W = manifold.expmap(U, xi)
     close(W @ W.mH, V @ V.mH)
     close(manifold.retr(2 * U, xi), torch.from_numpy(linalg.polar(U + xi)[0]))
+
+
+REVERSIBLE = ["cayley", "exp", "exp_canonical", st.Exponential(0.7)]
+
+
+@pytest.mark.parametrize("method", [*st.METHODS, st.Exponential(0.7)], ids=str)
+def test_reversible_says_whether_a_step_can_be_retraced(rng, method, double):
+    manifold = Stiefel(method)
+    U, xi = map(torch.from_numpy, sample(rng, 2, 7, 3, dtype=double))
+    eta = manifold.proju(U, torch.from_numpy(gaussian(rng, (2, 7, 3), double)))
+    (V, onwards), carried = manifold.retr_transp(U, xi, xi), manifold.retr_transp(U, xi, eta)[1]
+    back = manifold.retr_transp(V, -onwards, carried)
+    gap = max((back[0] - U).abs().max(), (back[1] - eta).abs().max())
+    assert manifold.reversible == (method in REVERSIBLE)
+    assert gap < 1e-12 if manifold.reversible else gap > 1e-3
+
+
+def test_a_cayley_step_carries_vectors_as_geoopts_own(rng):
+    U, xi = map(torch.from_numpy, sample(rng, 2, 7, 3))
+    eta = Stiefel().proju(U, torch.from_numpy(gaussian(rng, (2, 7, 3))))
+    # geoopt's rotation is that of the step whose part along U is twice as long.
+    theirs = geoopt.Stiefel().retr_transp(U, xi - U @ (U.mT @ xi) / 2, eta)
+    close(Stiefel("cayley").retr_transp(U, xi, eta), theirs)
+
+
+@pytest.mark.parametrize("method", ["cayley", "exp"])
+@pytest.mark.parametrize("sampler", ["RHMC", "RSGLD", "SGRHMC"])
+def test_samplers_stay_on_the_manifold(rng, sampler, method):
+    start = torch.from_numpy(frame(rng, 6, 2))
+    U = geoopt.ManifoldParameter(start.clone(), manifold=Stiefel(method))
+    chain = getattr(geoopt.samplers, sampler)([U], epsilon=0.01)
+    for _ in range(5):
+        chain.step(lambda: U[0, 0] * 1)
+    assert defect(U.detach().numpy()) < 1e-13 and not torch.allclose(U, start)
+
+
+@pytest.mark.longer
+@pytest.mark.parametrize("method", ["cayley", "exp"])
+@pytest.mark.parametrize(("sampler", "options"), [("RHMC", (0.05, 20)), ("RSGLD", (0.02,))])
+def test_samplers_find_a_known_mean(rng, sampler, options, method):
+    """On St(3, 2), with density exp(2 U₁₁), the first column is von Mises-Fisher."""
+    torch.manual_seed(0)
+    U = geoopt.ManifoldParameter(torch.from_numpy(frame(rng, 1000, 3, 2)), manifold=Stiefel(method))
+    chain = getattr(geoopt.samplers, sampler)([U], *options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("numpy.random.rand", lambda _: 0)  # one verdict for 1000 chains would reject
+        for _ in range(15 if sampler == "RHMC" else 300):
+            chain.step(lambda: 2 * U[:, 0, 0].sum())
+    assert U[:, 0, 0].mean().item() == pytest.approx(1 / math.tanh(2) - 1 / 2, abs=0.04)
+
+
+def test_samplers_and_another_metric():
+    U = geoopt.ManifoldParameter(torch.eye(3, 2), manifold=Stiefel("cayley", canonical=True))
+    with pytest.warns(UserWarning, match="pass metric='euclidean'"):
+        geoopt.samplers.RSGLD([U])

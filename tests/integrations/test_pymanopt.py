@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import truth
 from quadratics import problems, quadratic
+from scipy import linalg
 from truth import H, assert_close, defect, frame, gaussian, sample
 
 import stiefel_any as st
@@ -175,3 +176,25 @@ def test_grassmann(rng, double):
     assert ours.dist(ours.pair_mean(U, V), theirs.exp(U, xi / 2)) < 1e-13
     result = pymanopt.optimizers.TrustRegions(verbosity=0).run(task(ours, C, B))
     assert result.cost == pytest.approx(2 * minimum, abs=1e-9)
+
+
+@pytest.mark.parametrize("solver", ["SteepestDescent", "ConjugateGradient", "TrustRegions"])
+@pytest.mark.parametrize("name", ["Stiefel", "Grassmann"])
+def test_a_start_rounded_to_two_decimals(rng, name, solver):
+    C, B, minimum = quadratic(rng, "eigenvectors")
+    problem = task(getattr(st.integrations.pymanopt, name)(12, 3), C, B)
+    optimizer = getattr(pymanopt.optimizers, solver)(verbosity=0)
+    result = optimizer.run(problem, initial_point=frame(rng, 12, 3).round(2))
+    assert result.cost == pytest.approx(minimum, abs=1e-9)
+    assert defect(result.point) < 1e-14
+
+
+@pytest.mark.parametrize("name", ["Stiefel", "Grassmann"])
+def test_a_rounded_point_stands_for_its_nearest_frame(rng, name):
+    manifold, (U, xi) = getattr(st.integrations.pymanopt, name)(12, 3), sample(rng, 12, 3)
+    X, Y = U.round(2), truth.exp(U, xi).round(2)
+    U, V = linalg.polar(X)[0], linalg.polar(Y)[0]
+    for method in (manifold.retraction, manifold.exp):
+        assert_close(method(X, xi), method(U, xi), 1e-13)
+    for method in (manifold.log, manifold.dist, manifold.pair_mean):
+        assert_close(np.asarray(method(X, Y)), method(U, V), 1e-12)
