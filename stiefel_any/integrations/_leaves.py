@@ -17,7 +17,7 @@ Tree = Any
 
 def widened(X: Array) -> Array:
     """Half precision as single, so that a chain of maps rounds only once."""
-    return X.astype(jnp.promote_types(X.dtype, jnp.float32))
+    return X.astype(jnp.float32) if X.dtype.itemsize < 4 else X
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,15 @@ class _Batch:
         def values(*groups: list[Array]) -> list[Array]:
             return self.split(function(*map(self.frames, groups)))
 
-        groups = ([leaves[i] for i in self.positions] for leaves in trees)
-        if self.sharding is None:
-            return values(*groups)
-        return [self.sharding.place(X) for X in self.sharding.call(values, *groups)]
+        def placed(first: list[Array]) -> list[Array]:
+            if jnp.ndim(first[0]) > len(self.layout.shape):  # a gradient for each example
+                return jax.vmap(placed)(first)
+            if self.sharding is None:
+                return values(first, *others)
+            return [self.sharding.place(X) for X in self.sharding.call(values, first, *others)]
+
+        first, *others = ([leaves[i] for i in self.positions] for leaves in trees)
+        return placed(first)
 
     def frames(self, leaves: list[Array]) -> Array:
         parts = [self.layout.frames(jnp.moveaxis(X, *self.axes)) for X in leaves]
@@ -103,7 +108,9 @@ class Leaves:
             return function(*(map(widened, frames) if widen else frames))
 
         for batch in self.batches:
-            values = batch.map(of_frames, [filled, *given[1:]])
+            # A user's strict rules are meant for their own code.
+            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                values = batch.map(of_frames, [filled, *given[1:]])
             for i, X in zip(batch.positions, values, strict=True):
                 if result[i] is not None:
                     result[i] = X.astype(jnp.result_type(models[i]))

@@ -1,7 +1,7 @@
 """Orthonormal weights for JAX, trained with any optax optimiser."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 from .. import project, project_tangent, retract
@@ -14,6 +14,7 @@ with requires("optax"):
     import jax.numpy as jnp
     import optax
 
+from . import _optax_wrappers as wrappers
 from ._leaves import Form, Leaves, Tree, widened
 
 __all__ = ["constrain", "orthonormalize"]
@@ -38,7 +39,8 @@ def constrain(
     Parameters
     ----------
     optimizer : optax.GradientTransformation
-        The whole chain, learning rate included. It updates the other leaves as usual.
+        The whole chain, with the learning rate and any `lookahead` or `schedule_free`. It updates
+        the other leaves as usual.
     mask : pytree of bool or function, optional
         As in `optax.masked`: a prefix of the parameters that is True where they are constrained,
         or a function that makes one from them. By default, every leaf with two axes or more.
@@ -72,7 +74,7 @@ def constrain(
     resolve(method)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer is {optimizer!r}; pass one such as optax.adam(1e-3).")
-    inner, form = optax.with_extra_args_support(optimizer), Form(stack, blocks, out_axis)
+    inner, form = wrappers.taking_extra_arguments(optimizer), Form(stack, blocks, out_axis)
     polar = isinstance(method, str) and method == "polar"
 
     def retracted(Y: Array, U: Array) -> Array:
@@ -84,17 +86,23 @@ def constrain(
         return project(retracted(Y, U), check=False)
 
     def to_frame(step: Array, U: Array, W: Array) -> Array:
-        return _nearest(retracted(U + step, U)) - W
+        idle = (step == 0).all((-2, -1), keepdims=True)  # as while gradients accumulate
+        return jnp.where(idle, U, _nearest(retracted(U + step, U))) - W
 
     def init(params: Tree) -> Tree:
-        Leaves(params, mask, form)  # a bad choice fails here, not later
-        return inner.init(params)
+        wrappers.warn_if_wrapped()
+        leaves = Leaves(fast := wrappers.fast(params), wrappers.fast(mask), form)
+        state = inner.init(params)
+        if wrappers.is_schedule_free(state):  # it copies the weights
+            state = wrappers.with_sequence(state, _starts(leaves, fast))
+        return state
 
     def update(updates: Tree, state: Tree, params: Tree = None, **extra: Any) -> tuple[Tree, Tree]:
         if params is None:
             raise ValueError("constrain needs the weights; call update(gradients, state, params).")
-        leaves = Leaves(params, mask, form)
-        starts = _starts(leaves, params)
+        leaves = Leaves(wrappers.fast(params), wrappers.fast(mask), form)
+        all_starts = wrappers.for_each_copy(partial(_starts, leaves), params)
+        starts = wrappers.fast(all_starts)
         if "grad" in extra:
             extra["grad"] = leaves.map(_tangent, extra["grad"], starts)
         if value_fn := extra.get("value_fn"):
@@ -104,13 +112,21 @@ def constrain(
                 return value_fn(leaves.map(landed, trial, starts), *args, **kwargs)
 
             extra["value_fn"] = value
-        steps, state = inner.update(leaves.map(_tangent, updates, starts), state, starts, **extra)
-        if name := leaves.not_finite(steps):
+        tangents = leaves.map(_tangent, updates, starts)
+        steps, state = inner.update(tangents, state, all_starts, **extra)
+        if name := leaves.not_finite(wrappers.fast(steps)):
             raise ValueError(
                 f"The step for {name} contains NaN or infinity; lower the learning rate, or skip "
                 "such steps with optax.apply_if_finite."
             )
-        return leaves.map(to_frame, steps, starts, params, like=params), state
+        updates = wrappers.for_each_copy(
+            lambda *trees: leaves.map(to_frame, *trees, like=trees[-1]), steps, all_starts, params
+        )
+        if wrappers.is_schedule_free(state):
+            reached = optax.apply_updates(starts, wrappers.fast(steps))
+            landing = wrappers.fast(optax.apply_updates(params, updates))
+            state = wrappers.with_average(state, leaves, _nearest, reached, landing)
+        return updates, state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -128,7 +144,8 @@ def orthonormalize(
     An optax optimiser cannot change weights before its first update. Call this first if the first
     loss and gradient should already be those of orthonormal weights.
     """
-    return _starts(Leaves(params, mask, Form(stack, blocks, out_axis)), params)
+    leaves = Leaves(wrappers.fast(params), wrappers.fast(mask), Form(stack, blocks, out_axis))
+    return wrappers.for_each_copy(partial(_starts, leaves), params)
 
 
 def _starts(leaves: Leaves, params: Tree) -> Tree:
