@@ -56,3 +56,18 @@ def lazy_conjugation() -> AbstractContextManager[Any]:
         for key in _LAZY_KEYS:
             guards.enter_context(_include(key, False))
     return guards
+
+
+def writes(X: Any) -> int:
+    """A count that grows when `X` is written in place, except through `X.data`."""
+    return getattr(X, "_version", 0)
+
+
+def step_runs_hooks(optimizer: Any) -> bool:
+    """Whether PyTorch has put its hooks around all of this class's `step`."""
+    return getattr(type(optimizer).step, "hooked", False)
+
+
+def steps_during_backward(optimizer: Any) -> bool:
+    """As a `ZeroRedundancyOptimizer` may, which then ignores `step`."""
+    return getattr(optimizer, "_overlap_with_ddp", False)

@@ -114,3 +114,15 @@ def test_pytorchs_own_checkpoint_is_refused(method, shape, options, steps):
         orthogonal(nn.Linear(*shape), method=method).load_state_dict(
             theirs.state_dict(), strict=False
         )
+
+
+@both_kinds
+def test_the_distributed_loader_lets_a_plain_weight_win(method):
+    from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_state_dict
+
+    layer, options = row(method), StateDictOptions(full_state_dict=True, strict=False)
+    set_model_state_dict(layer, {"weight": torch.tensor([[0.8, 0.6, 0.0]])}, options=options)
+    close(layer.weight, torch.tensor([[0.8, 0.6, 0.0]]))
+    with pytest.warns(UserWarning, match="neither a plain weight nor its method"):
+        set_model_state_dict(layer, {"other": torch.ones(1)}, options=options)
+    close(layer.weight, torch.tensor([[0.8, 0.6, 0.0]]))

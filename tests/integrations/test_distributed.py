@@ -48,3 +48,7 @@ def test_the_ranks_agree_and_match_one_process(ranks, kind, name):
 @pytest.mark.parametrize("name", two_ranks.SHARDED)
 def test_the_ranks_agree(ranks, name):
     assert len(agreed(ranks, name)) == 5
+
+
+def test_steps_during_the_backward_pass_are_refused(ranks):
+    assert "overlap_with_ddp=True" in ranks[0]["overlapped"][0]

@@ -90,3 +90,36 @@ def test_a_parametrised_layer_comes_back_only_if_made_plain(transformers, tmp_pa
         model.save_pretrained(tmp_path / str(plain))
         loaded = type(model).from_pretrained(tmp_path / str(plain))
         assert torch.allclose(queries(loaded)[0], layer.weight) == plain
+
+
+@pytest.mark.parametrize("evaluates", [False, True])
+def test_a_schedule_free_optimiser_that_the_trainer_makes(transformers, tmp_path, evaluates):
+    """By the subclass that the manual gives for FSDP."""
+    pytest.importorskip("schedulefree")
+
+    class Constrained(transformers.Trainer):
+        def create_optimizer(self, *args, **kwargs):
+            if self.optimizer is None:
+                constrain(super().create_optimizer(*args, **kwargs), queries(self.model))
+            return self.optimizer
+
+    arguments = transformers.TrainingArguments(
+        tmp_path,
+        optim="schedule_free_adamw",
+        learning_rate=0.05,
+        lr_scheduler_type="constant",
+        max_steps=6,
+        eval_strategy="steps" if evaluates else "no",
+        eval_steps=3,
+        use_cpu=True,
+        report_to=[],
+        disable_tqdm=True,
+    )
+    model = tiny(transformers)
+    data = [{"input_ids": row, "labels": row} for row in torch.randint(32, (4, 8))]
+    trainer = Constrained(model, arguments, train_dataset=data, eval_dataset=data)
+    before = trainer.evaluate()["eval_loss"]
+    trainer.train()
+    assert trainer.evaluate()["eval_loss"] < 0.9 * before
+    for version in (model, type(model).from_pretrained(tmp_path / "checkpoint-6")):
+        assert max(map(weight_defect, queries(version))) < 1e-5

@@ -5,6 +5,7 @@ As a script: two_ranks.py RANK FOLDER. Each rank saves what its scenarios return
 
 import datetime
 import functools
+import importlib.util
 import os
 import sys
 import traceback
@@ -64,6 +65,17 @@ def constrained(kind, method):
     return weights(model)
 
 
+def swapped(kind):
+    """As Accelerate shards a model whose optimiser exists already."""
+    model = network()
+    optimizer = torch.optim.Adam(model.parameters(), 0.05, weight_decay=0.01)
+    constrain(optimizer, [layer.weight for layer in model])
+    outer = wrapped(model, kind)
+    optimizer.param_groups[0]["params"] = list(outer.parameters())
+    run(outer, optimizer, kind)
+    return weights(model)
+
+
 def moved(kind, method, by):
     outer = wrapped(model := parametrised(network(), method), kind)
     optimizer = torch.optim.SGD(outer.parameters(), 0.3, momentum=0.5)
@@ -98,6 +110,81 @@ def loaded(kind, method, plain):
     return weights(model)
 
 
+def loaded_whole(kind, method, meta=False, strict=True, **options):
+    """A plain checkpoint, by the loader that FSDP2 recommends."""
+    from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_state_dict
+
+    source = network(5)
+    constrain(torch.optim.SGD(source.parameters()), [layer.weight for layer in source])
+    if kind is None:
+        return weights(source)
+    with torch.device("meta" if meta else "cpu"):
+        model = parametrised(network(), method)
+    if kind == "fsdp":
+        wrapped(model, kind)
+    else:
+        options = {}  # every rank needs the checkpoint, before DDP adds its prefix
+    state = {} if options and dist.get_rank() else source.state_dict()
+    options = StateDictOptions(full_state_dict=True, strict=strict, **options)
+    set_model_state_dict(model, state, options=options)
+    return weights(model)
+
+
+def split_state(kind, parameters, **options):
+    if kind != "ddp":
+        return torch.optim.Adam(parameters, **options)
+    from torch.distributed.optim import ZeroRedundancyOptimizer
+
+    return ZeroRedundancyOptimizer(parameters, torch.optim.Adam, **options)
+
+
+def zero_with_decay(kind):
+    outer = wrapped(model := network(), kind)
+    optimizer = split_state(kind, outer.parameters(), lr=0.05, weight_decay=0.1)
+    run(outer, constrain(optimizer, [layer.weight for layer in model]), kind)
+    return weights(model)
+
+
+def zero_rebased(kind):
+    outer = wrapped(model := parametrised(network(), "cayley"), kind)
+    run(outer, optimizer := split_state(kind, outer.parameters(), lr=0.05), kind)
+    rebase(outer, optimizer)
+    run(outer, optimizer, kind)
+    return weights(model)
+
+
+def schedule_free(kind):
+    from schedulefree import AdamWScheduleFree
+
+    outer = wrapped(model := network(), kind)
+    optimizer = AdamWScheduleFree(outer.parameters(), 0.05)
+    constrain(optimizer, [layer.weight for layer in model]).train()
+    run(outer, optimizer, kind)
+    optimizer.eval()
+    return weights(model)
+
+
+def averaged():
+    """The ranks step apart, and take their mean after every second step."""
+    from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
+    from torch.distributed.optim import PostLocalSGDOptimizer
+
+    model = network()
+    inner = torch.optim.SGD(model.parameters(), 0.3)
+    optimizer = PostLocalSGDOptimizer(inner, PeriodicModelAverager(period=2))
+    run(model, constrain(optimizer, [layer.weight for layer in model]), "local")
+    return weights(model)
+
+
+def overlapped():
+    model = network()
+    optimizer = split_state("ddp", model.parameters(), overlap_with_ddp=True)
+    try:
+        constrain(optimizer, model[0].weight)
+    except ValueError as error:
+        return [str(error)]
+
+
 def mixed_precision(method):
     from torch.distributed.fsdp import MixedPrecisionPolicy
 
@@ -130,12 +217,25 @@ COMPARED = {
     **{f"seeds {m}": functools.partial(seeded, method=m) for m in (None, "cayley")},
     "plain checkpoint": functools.partial(loaded, method="cayley", plain=True),
     "first default": functools.partial(loaded, method=None, plain=False),
+    **{
+        f"whole checkpoint {name}": functools.partial(loaded_whole, method=method, **options)
+        for name, method, options in [
+            ("on every rank", None, {}),
+            ("onto meta", "cayley", {"meta": True}),
+            ("broadcast", "cayley", {"broadcast_from_rank0": True}),
+            ("broadcast loosely", None, {"broadcast_from_rank0": True, "strict": False}),
+        ]
+    },
+    "swapped": swapped,
+    "zero with decay": zero_with_decay,
+    "zero rebased": zero_rebased,
+    **({"schedule-free": schedule_free} if importlib.util.find_spec("schedulefree") else {}),
 }
 SHARDED = {
     f"{f.__name__} {m}": functools.partial(f, m)
     for f in (mixed_precision, from_meta)
     for m in (None, "cayley")
-}
+} | {"averaged": averaged}
 
 
 def main(rank, folder):
@@ -148,7 +248,7 @@ def main(rank, folder):
         for name, job in COMPARED.items()
     }
     results = {}
-    for name, job in (jobs | SHARDED).items():
+    for name, job in (jobs | SHARDED | {"overlapped": overlapped}).items():
         try:
             results[name] = job()
         except Exception:

@@ -1,10 +1,11 @@
 """Constrained weights, and how those of one shape travel together."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
 
+from ..._methods import Method
 from .._layout import BATCH_ENTRIES, Layout
 from .._torch_frames import widened
 from ._sharded import is_sharded, whole, write
@@ -17,15 +18,25 @@ class Weight:
     name: str
     tensor: Tensor
     layout: Layout
+    #: None for the nearest frame.
+    method: Method | None
     #: The index of its parameter group, and its own in that.
     place: tuple[int, int]
+    #: PyTorch's count of writes to the tensor, when we last left it.
+    writes: int | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """Well above the rounding of a stored frame."""
+        return max(1e-3, 4 * torch.finfo(self.tensor.dtype).eps)
 
 
 class Batch:
-    """Weights of one layout, dtype and device, as one frame or one stack of frames."""
+    """Weights of one layout, method, dtype and device, as one frame or one stack of frames."""
 
     def __init__(self, weights: list[Weight]) -> None:
         self.weights, self.layout = weights, weights[0].layout
+        self.has_gradients = weights[0].tensor.grad is not None
 
     def frames(self, tensors: Sequence[Tensor]) -> Tensor:
         """One tensor for each weight, in at least single precision. It may be a view."""
@@ -43,6 +54,14 @@ class Batch:
 
     def values(self) -> Tensor:
         return self.frames([w.tensor for w in self.weights])
+
+    def saved(self) -> Callable[[], Tensor]:
+        """Gives the present values later. Shards stay shards until then."""
+        if len(self.weights) > 1 and not any(is_sharded(w.tensor) for w in self.weights):
+            stack = self.values()
+            return lambda: stack
+        copies = [w.tensor.detach().clone() for w in self.weights]
+        return lambda: self.frames(copies)
 
     def set_values(self, frames: Tensor) -> None:
         for w, value in zip(self.weights, self.split(frames), strict=True):
@@ -69,6 +88,10 @@ class Single(Batch):
     def values(self) -> Tensor:
         return self.weights[0].tensor.detach()
 
+    def saved(self) -> Callable[[], Tensor]:
+        copy = self.values().clone()
+        return lambda: copy
+
     def set_values(self, frames: Tensor) -> None:
         self.values().copy_(frames)
 
@@ -86,7 +109,9 @@ class Single(Batch):
 def batches(weights: Iterable[Weight]) -> list[Batch]:
     alike: dict[object, list[Weight]] = {}
     for w in weights:
-        alike.setdefault((w.layout, w.tensor.dtype, w.tensor.device), []).append(w)
+        X = w.tensor
+        key = w.layout, id(w.method), X.dtype, X.device, X.grad is None
+        alike.setdefault(key, []).append(w)
     found = []
     for group in alike.values():
         X, layout = group[0].tensor, group[0].layout

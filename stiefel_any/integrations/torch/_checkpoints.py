@@ -8,26 +8,39 @@ import torch
 from .._torch_frames import defect
 from . import _labels
 from ._maps import frames_of
-from ._parametrization import Orthogonal
-from ._sharded import split_like, whole
+from ._parametrization import InPlaceList, Orthogonal
+from ._sharded import from_first_rank, is_sharded, split_like, whole
 
 Tensor = torch.Tensor
 
 
 @torch.no_grad()
-def translate(state: dict[str, Any], prefix: str, name: str, stage: Orthogonal) -> None:
-    """Rewrite the entries for one weight in `state`, PyTorch's own shallow copy, as `stage`'s."""
+def translate(state: dict[str, Any], prefix: str, name: str, owner: InPlaceList) -> None:
+    """Rewrite the entries for one weight in `state`, PyTorch's own shallow copy, as `owner`'s."""
     plain, stem = prefix + name, f"{prefix}parametrizations.{name}."
     keys = [stem + key for key in ("original", "0.base", "0._extra_state")]
     original, base, label = map(state.get, keys)
-    layout = stage.layout
-    source = state.get(plain) if original is None else original
-    if source is None or tuple(source.shape) != layout.shape:
-        return  # PyTorch reports what is missing or has another shape
-    if original is None:
-        weight = whole(state.pop(plain))
+    stage, layout = owner.stage, owner.stage.layout
+    # PyTorch's distributed loader fills missing keys with the model's own tensors, and the label
+    # with a placeholder. So a plain weight wins over them.
+    if filled := label is not None and not isinstance(label, Tensor):
+        label = None
+        del state[keys[2]]
+    fits = plain in state and tuple(state[plain].shape) == layout.shape
+    weight = whole(state.pop(plain)) if fits else None
+    if is_sharded(owner.master) and (filled or original is None):
+        weight = _as_on_first_rank(owner.master, weight)
+    if weight is not None:
         _warn_unless_orthonormal(layout.frames(weight), plain)
+    elif original is None or tuple(original.shape) != layout.shape:
+        return  # PyTorch reports what is missing or has another shape
     else:
+        if filled:
+            warnings.warn(
+                f"This process got neither a plain {plain} nor its method. Unless the model is "
+                "sharded, give every rank the checkpoint, without broadcast_from_rank0.",
+                stacklevel=3,
+            )
         if label is None:
             _refuse_pytorchs(whole(original), plain)
         if label is None and base is None:
@@ -42,8 +55,17 @@ def translate(state: dict[str, Any], prefix: str, name: str, stage: Orthogonal) 
         X = layout.frames(whole(original))
         weight = layout.weight(frames_of(X, whole(base).to(X.device), "polar_light"))
     original, base = stage.state_for(weight)
-    values = split_like(source, original), base, _labels.encode(stage.label)
+    values = split_like(owner.master, original), base, _labels.encode(stage.label)
     state.update(zip(keys, values, strict=True))
+
+
+def _as_on_first_rank(model: Any, weight: Tensor | None) -> Tensor | None:
+    """With `broadcast_from_rank0`, the loader sends on only the keys that the model has."""
+    options = {"dtype": model.dtype, "device": model.device_mesh.device_type}
+    if not from_first_rank(model, torch.full((1,), weight is not None, **options)):
+        return None
+    mine = torch.empty(model.shape, **options) if weight is None else weight.to(**options)
+    return from_first_rank(model, mine)
 
 
 def _has_first_default(base: Tensor | None, label: Tensor | None, stage: Orthogonal) -> bool:

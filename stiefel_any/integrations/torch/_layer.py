@@ -9,6 +9,7 @@ from torch.nn.utils import parametrize
 from ..._methods import Method
 from .._layout import layout_of
 from ._checkpoints import translate
+from ._optimisers import family
 from ._parametrization import InPlaceList, Orthogonal
 from ._sharded import is_sharded
 
@@ -114,14 +115,14 @@ def rebase(module: torch.nn.Module, optimizer: torch.optim.Optimizer | None = No
         states = [m.stage.state_for(m.stage(m.master)) for m in lists]
         for m, state in zip(lists, states, strict=True):
             m.store(*state)
-            if optimizer is not None:
-                _forget(optimizer, m.master)
+            for member in [] if optimizer is None else family(optimizer):
+                _forget(member, m.master)
 
 
 def _forget(optimizer: torch.optim.Optimizer, parameter: torch.Tensor) -> None:
     """Clear momentum but keep gradient scales, without which Adam restarts with a long step."""
-    state = optimizer.state.get(parameter, {})
-    if isinstance(getattr(optimizer, "optimizer", optimizer), torch.optim.LBFGS):
+    state = getattr(optimizer, "state", {}).get(parameter, {})
+    if isinstance(optimizer, torch.optim.LBFGS):
         optimizer.state.clear()  # one history for all parameters
     elif state.keys() <= _MOMENTA | _SCALES:
         for key in state.keys() & _MOMENTA:
@@ -156,7 +157,7 @@ def _extend(cls: Any) -> None:
 
     def load(self: torch.nn.Module, state: dict[str, Any], prefix: str, *args: Any) -> None:
         for name, m in _ours(self):
-            translate(state, prefix, name, m.stage)
+            translate(state, prefix, name, m)
         super(cls, self)._load_from_state_dict(state, prefix, *args)
 
     cls.reset_parameters, cls._load_from_state_dict = reset_parameters, load

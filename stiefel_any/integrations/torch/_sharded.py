@@ -19,7 +19,9 @@ def is_sharded(X: object) -> bool:
 
 def whole(X: Any) -> Tensor:
     """All of `X`. If it is sharded, every rank must call this."""
-    gathered: Tensor = X.full_tensor() if is_sharded(X) else X
+    gathered: Tensor = X
+    if is_sharded(X):  # shards that were offloaded to the CPU cannot travel by NCCL
+        gathered = (X.to(X.device_mesh.device_type) if X.is_cpu else X).full_tensor().to(X.device)
     return gathered
 
 
