@@ -74,6 +74,11 @@ def formulas(key: Key) -> Formulas:
     return _TABLE[key] if isinstance(key, str) else Geodesics(key)
 
 
+def turns_exactly(key: Key) -> bool:
+    """Whether the method takes a tangent UA to U expm A, as a square frame has no others."""
+    return isinstance(formulas(key), Geodesics) or key in ("polar_light", "quasi_geodesic")
+
+
 def as_method(key: Key | Retraction) -> Method:
     return Exponential(key) if isinstance(key, float) else key
 

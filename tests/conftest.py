@@ -45,6 +45,12 @@ def libraries_compute_for_themselves(request, monkeypatch):
         monkeypatch.setattr(f"stiefel_any.backends._{name}.cpu.are_plain", lambda _: False)
 
 
+@pytest.fixture
+def without_engine(monkeypatch):
+    """For the generic code's routes, at sizes that the compiled engine would serve."""
+    monkeypatch.setattr("stiefel_any.backends._native._plan", lambda *_: None)
+
+
 @pytest.fixture(params=["float64", "float32", "complex128", "complex64"])
 def dtype(request):
     return np.dtype(request.param)

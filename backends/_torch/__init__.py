@@ -14,7 +14,11 @@ from .._typing import Array
 from . import cpu
 from .operations import TorchOperations
 from .operator import operator_serves, run_as_operator
+from .precision import exact_products
 from .transforms import recording
+
+# An optimiser calls these at every step, so under TF32 they take the quick way to exact products.
+_OF_EVERY_STEP = ("project", "gradient")
 
 
 class TorchBackend(TorchOperations):
@@ -34,7 +38,11 @@ class TorchBackend(TorchOperations):
         self, job: Kernel, arrays: Sequence[Array], mass: Mass | None = None, **options: Any
     ) -> Array:
         retain_freed_memory(arrays[0].shape[-1] if arrays[0].is_cpu else 0)
-        return super().run(job, arrays, mass, **options)
+        quick = job.name in _OF_EVERY_STEP and mass is None and self.waits(arrays[0])
+        if not quick or self.tracked(*arrays):
+            return super().run(job, arrays, mass, **options)
+        with exact_products(arrays[0], quick=True):
+            return super().run(job, arrays, mass, **options)
 
 
 LIBRARY = Library(TorchBackend(array_api_compat.torch, "PyTorch"), (torch.Tensor,))

@@ -211,10 +211,10 @@ def _table(b: TorchOperations, values: Array, like: Array) -> Array:
     return uploaded
 
 
-def full_precision(like: Array, *, quick: bool = False) -> AbstractContextManager[Any]:
+def full_precision(like: Array) -> AbstractContextManager[Any]:
     """A context without autocast or TF32. Asking first is much cheaper than entering one."""
     # A compiled graph runs each map as an operator, which asks again when it runs.
-    products = contextlib.nullcontext() if recording() else exact_products(like, quick=quick)
+    products = contextlib.nullcontext() if recording() else exact_products(like)
     kind = like.device.type
     if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         uncast = torch.autocast(kind, enabled=False)

@@ -36,12 +36,12 @@ def exact_products(like: Tensor, *, quick: bool = False) -> AbstractContextManag
     """A context in which products of tensors like this one keep their digits.
 
     They are computed in double precision, which is slow on some GPUs. `quick` takes three TF32
-    products instead, whose sums the hardware may round a little worse.
+    products instead, whose sums the hardware may round a little worse. The outermost call chooses.
     """
     if like.dtype not in _DOUBLE or (rounding := _rounding(like)) is None:
         return contextlib.nullcontext()
     way = _in_halves if quick and rounding == "tf32" else _in_double
-    return contextlib.nullcontext() if getattr(_thread, "way", None) is way else _rerouted(way)
+    return contextlib.nullcontext() if getattr(_thread, "rerouting", False) else _rerouted(way)
 
 
 def _rounding(like: Tensor) -> str | None:
@@ -73,12 +73,12 @@ def _has_amx_fp16() -> bool:
 
 @contextlib.contextmanager
 def _rerouted(way: Callable[..., Tensor]) -> Iterator[None]:
-    outer, _thread.way = getattr(_thread, "way", None), way
+    _thread.rerouting = True
     try:
         with _Reroute(way):
             yield
     finally:
-        _thread.way = outer
+        _thread.rerouting = False
 
 
 class _Reroute(TorchFunctionMode):
@@ -112,6 +112,8 @@ def _cast(x: Any, dtypes: dict[torch.dtype, torch.dtype]) -> Any:
 
 
 def _in_halves(func: Any, *args: Any, **options: Any) -> Any:
+    if func.__name__ in ("addmm", "baddbmm") and options.keys() <= {"beta"}:
+        return options.get("beta", 1) * args[0] + _in_halves(torch.matmul, *args[1:])
     if func.__name__ not in _BILINEAR or options:
         return _in_double(func, *args, **options)
     (X, x), (Y, y) = map(_halves, args)

@@ -200,7 +200,7 @@ def _decompose(space: Space, U: Array, xi: Array, key: Key) -> tuple[Coefficient
     They have no derivative at repeated values, take U and ξ to be exact, and square the step.
     """
     b = space.b
-    if (space.mass is None or space.mass.kind == "weights") and is_tiny(U) and not b.waits(U):
+    if (space.mass is None or space.mass.kind == "weights") and is_tiny(U):
         return None, 0.0
     defect = (
         b.read(estimate_defect(space, U, xi)) if b.known(U, xi) and not b.tracked(U, xi) else None

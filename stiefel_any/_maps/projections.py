@@ -19,7 +19,7 @@ from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.elementary import nan_unless
 from ..backends._typing import Array
-from .riemannian import gradient_kernel
+from .retraction import gradient_kernel
 
 
 def project(Y: Array, *, check: bool = True, mass: Any = None) -> Array:

@@ -10,6 +10,7 @@ from .._checks.inputs import Inputs, prepare
 from .._checks.mass import check_definite
 from .._checks.values import (
     check_chart,
+    check_finite,
     check_point,
     check_step,
     check_tangent,
@@ -17,20 +18,29 @@ from .._checks.values import (
     judge_pair,
     judge_step,
 )
-from .._methods import Key, Method, Retraction, describe, formulas, resolve
+from .._methods import Key, Method, Retraction, describe, formulas, resolve, turns_exactly
 from ..backends import Backend
+from ..backends._frames.orthonormal import polish
 from ..backends._frames.space import Space
 from ..backends._frames.tall import Tall
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import cast
-from ..backends._linalg.elementary import largest, nan_unless
+from ..backends._linalg.elementary import largest, nan_unless, skew
+from ..backends._linalg.exponential import expm_skew
 from ..backends._registry import find_backend
 from ..backends._typing import Array
+from ..geometry import metrics
 from ..geometry.step import Pair, Step
 
 
 def retract(
-    U: Array, xi: Array, *, method: Method = "polar_light", check: bool = True, mass: Any = None
+    U: Array,
+    xi: Array,
+    *,
+    method: Method = "polar_light",
+    check: bool = True,
+    mass: Any = None,
+    project: bool = False,
 ) -> Array:
     """Step from the frame `U` along the tangent `xi`, and land on the manifold.
 
@@ -52,6 +62,10 @@ def retract(
         A Hermitian positive definite B, for frames with UᴴBU = I: n weights, a dense or sparse
         (n, n) matrix of the frames' library, an operator, or a function X ↦ BX of (n, k) arrays.
         Every XᴴY then stands for XᴴBY. B is applied about once to each argument.
+    project : bool
+        Take any matrix as `xi`, such as a multiple of a Euclidean gradient, and step along its
+        tangent part. That is quicker than calling `project_tangent` first, above all on a device
+        and for square frames.
 
     Returns
     -------
@@ -66,8 +80,12 @@ def retract(
     """
     key, inputs = resolve(method), prepare(mass, check, U=U, xi=xi)
     if not isinstance(key, Retraction):
-        return inputs.run(_retract, key=key, check=bool(check))
+        return inputs.run(_retract_any if project else _retract, key=key, check=bool(check))
     b, space, (U, xi), rounding = inputs.b, inputs.space, inputs.arrays, inputs.rounding
+    if project:
+        options = {"beta": 1.0, "name": "xi", "check": bool(check), "rounding": rounding}
+        xi = b.run(gradient_kernel, (U, xi), inputs.mass, **options)
+        inputs = inputs._replace(arrays=(U, xi))
     if check:
         with b.context(U):
             check_tangent(space, U, xi, rounding)
@@ -139,6 +157,34 @@ def _retract(space: Space, U: Array, xi: Array, *, key: Key, check: bool, roundi
         if space.mass and failed_entry(b, V):
             check_definite(space, xi)
         check_step(b, V, xi)
+    return V
+
+
+@kernel("gradient")
+def gradient_kernel(
+    space: Space, U: Array, Z: Array, *, beta: float, name: str, check: bool, rounding: float
+) -> Array:
+    defect = check_point(space, "U", U, rounding) if check else None
+    if check:
+        check_finite(space.b, name, Z)
+    return metrics.gradient(space, U, Z, beta, defect, rounding)
+
+
+@kernel("project_and_retract")
+def _retract_any(
+    space: Space, U: Array, Z: Array, *, key: Key, check: bool, rounding: float
+) -> Array:
+    b, defect = space.b, check_point(space, "U", U, rounding) if check else None
+    if check:
+        check_finite(b, "xi", Z)
+    U = polish(space, U, defect)
+    if U.shape[-2] == U.shape[-1] and turns_exactly(key):
+        V = b.combine((U, expm_skew(b, skew(b, space.gram(U, Z)))))
+    else:
+        xi = metrics.gradient(space, U, Z, 1.0)
+        V = formulas(key).retract(b, Step(space, U, xi)).evaluate()
+    if check:
+        check_step(b, V, Z)
     return V
 
 

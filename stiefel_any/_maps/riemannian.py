@@ -7,7 +7,7 @@ from .._checks.errors import ConvergenceError
 from .._checks.inputs import Inputs, prepare
 from .._checks.mass import check_definite, check_invertible
 from .._checks.scalars import positive_number, whole_number
-from .._checks.values import check_finite, check_point, check_tangent, failed_entry
+from .._checks.values import check_finite, check_tangent, failed_entry
 from .._methods import Exponential, Metric, beta_of
 from ..backends import Backend
 from ..backends._frames.guesser import run_ahead
@@ -17,7 +17,7 @@ from ..backends._typing import Array
 from ..geometry import metrics
 from ..geometry.logarithm import MAX_ITER
 from ..retractions.exponential import Geodesics
-from .retraction import checked_inverse, retract
+from .retraction import checked_inverse, gradient_kernel, retract
 
 
 def inner(
@@ -228,16 +228,6 @@ def _norm(space: Space, U: Array, xi: Array, *, beta: float, check: bool, roundi
         check_tangent(space, U, xi, rounding)
         check_definite(space, xi)
     return metrics.norm(space, U, xi, beta)[..., 0, 0]
-
-
-@kernel("gradient")
-def gradient_kernel(
-    space: Space, U: Array, Z: Array, *, beta: float, name: str, check: bool, rounding: float
-) -> Array:
-    defect = check_point(space, "U", U, rounding) if check else None
-    if check:
-        check_finite(space.b, name, Z)
-    return metrics.gradient(space, U, Z, beta, defect, rounding)
 
 
 @kernel("log")

@@ -12,7 +12,8 @@ from ..backends._linalg.flow import FLOW_LIMIT
 from ..backends._typing import Array
 from ..geometry import connection, metrics
 from ..geometry.step import Step
-from .riemannian import gradient_kernel, with_inverse_mass
+from .retraction import gradient_kernel
+from .riemannian import with_inverse_mass
 
 
 def transport(

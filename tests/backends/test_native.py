@@ -50,6 +50,7 @@ MAPS = {
     **{f"transport {m}": along(st.transport, method=m) for m in DISTINCT},
     "retract Exponential": partial(st.exp, metric=2.0),
     "retract project": lambda U, xi, **options: st.project(U + xi, **options),
+    "retract any": lambda U, xi, **options: st.retract(U, U + xi, project=True, **options),
     "retract subspaces": horizontal,
     "parallel_transport": along(st.parallel_transport),
     "parallel_transport 0.7": along(st.parallel_transport, metric=0.7),

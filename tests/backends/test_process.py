@@ -27,7 +27,8 @@ def test_threads_obey_the_limits_set_for_blas(monkeypatch, library):
 
 def test_tall_frames_in_a_thread_that_outlives_the_main_one():
     script = """
-import threading, stiefel_any as st
+import os, threading, stiefel_any as st
+os.environ["STIEFEL_ANY_KERNELS"] = "off"
 U = st.random_point(30_000, 40, rng=0)
 st.backends._numpy.rows.thread_limit = lambda: 2
 def late():

@@ -128,7 +128,7 @@ def test_geodesics_of_subspaces(device, rng, dtype):
 
 
 def test_a_point_of_a_curve(device, rng):
-    U, xi = sample(rng, 70, 30)
+    U, xi = sample(rng, 200, 30)  # so large that a curve is decomposed on a CPU too
     curve = st.curve(device.array(U), device.array(xi))
     found, counts = counted(device, lambda _: curve(0.5), U)
     assert (counts.reads, counts.uploads) == (0, 0)

@@ -62,9 +62,10 @@ def test_wide_frames(eager, rng, method, norm):
 @every_method
 @pytest.mark.parametrize("shape", [(30_001, 12), (2, 9000, 33), (8301, 100)], ids=str)
 @pytest.mark.parametrize("library", ["numpy", "torch"])
-def test_row_blocks_agree_with_a_small_copy(rng, library, dtype, method, shape):
+def test_row_blocks_agree_with_a_small_copy(request, rng, library, dtype, method, shape):
     """An isometric embedding of a small problem must give the embedded answer."""
-    p = shape[-1]
+    if (p := shape[-1]) > 12:
+        request.getfixturevalue("without_engine")
     basis = frame(rng, *shape[:-1], 2 * p, dtype=np.result_type(dtype, float))
     u, x = sample(rng, 2 * p, p, dtype=basis.dtype)
     U, xi = (basis @ u).astype(dtype), (basis @ x).astype(dtype)
@@ -76,8 +77,8 @@ def test_row_blocks_agree_with_a_small_copy(rng, library, dtype, method, shape):
 
 
 @pytest.mark.parametrize("method", ["polar_light", "cayley", "qr"])
-def test_threads_change_no_bit_and_keep_the_error_state(rng, monkeypatch, method):
-    U, xi = sample(rng, 30_001, 34)  # too wide for the compiled engine
+def test_threads_change_no_bit_and_keep_the_error_state(rng, monkeypatch, without_engine, method):
+    U, xi = sample(rng, 30_001, 34)
 
     def run(threads):
         monkeypatch.setattr(rows, "thread_limit", lambda: threads)
@@ -278,3 +279,26 @@ def test_agrees_with_pymanopt_and_geoopt(lib, rng):
     # geoopt's Cayley map takes its argument as a generator, which counts the A part twice.
     cayley = geoopt.CanonicalStiefel().retr(*tensors).numpy()
     assert_close(lib.call(st.retract, U, xi + U @ U.T @ xi, method="cayley"), cayley, 1e-13)
+
+
+@pytest.mark.longer("jax", "dask", "strict", "cupy", method=["polar_light"], shape=[(5, 5)])
+@pytest.mark.sampled("jax", "dask", double=["float64"], method=["polar_light", "qr"])
+@pytest.mark.parametrize("method", DISTINCT)
+@pytest.mark.parametrize("shape", [(9, 4), (5, 5)], ids=str)
+def test_a_step_along_the_tangent_part(lib, rng, double, method, shape):
+    U, xi = sample(rng, *shape, dtype=double)
+    S = truth.gaussian(rng, (shape[1],) * 2, double)
+    V = lib.call(st.retract, U, xi + U @ (S + H(S)), method=method, project=True)
+    assert_close(V, truth.retract(U, xi, method), 1e-14)
+
+
+def test_such_a_step_checks_its_frame_and_takes_a_pair(rng):
+    U, xi = sample(rng, 9, 4)
+    pair = (lambda U, xi: st.project(U + xi), st.inverse_retract)
+    for method in ("polar", pair):
+        V = st.retract(U, xi + U, method=method, project=True)
+        assert_close(V, truth.retract(U, xi, "polar"), 1e-14)
+        with pytest.raises(ValueError, match="U is not orthonormal"):
+            st.retract(2 * U, xi, method=method, project=True)
+        with pytest.raises(ValueError, match="xi contains NaN"):
+            st.retract(U, xi * np.nan, method=method, project=True)

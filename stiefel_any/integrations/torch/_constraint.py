@@ -4,6 +4,7 @@ It assumes nothing about the call. The weights are saved before it, and those th
 afterwards are returned to the manifold.
 """
 
+import contextlib
 import functools
 import warnings
 import weakref
@@ -12,14 +13,15 @@ from typing import Any
 
 import torch
 
+from ... import project_tangent, retract
 from ..._methods import Method, Retraction, resolve
+from ...backends import get_backend
 from ...backends._torch.private import writes
-from .._torch_frames import defect
+from .._torch_frames import defect, nearest_frames
 from . import _decay, _iterates
 from ._batches import Batch, Weight, batches
 from ._maps import frames_of
 from ._optimisers import family, has_modes, is_pytorchs, places
-from ._products import polar_factor, retracted, tangent_part, waits
 from ._sharded import is_sharded, whole
 
 Tensor = torch.Tensor
@@ -84,13 +86,13 @@ class Constraint:
         for batch, start in self.starts.items():
             if batch.has_gradients or any(w.tensor.grad is not None for w in batch.weights):
                 self._review(batch, U := start())
-                batch.set_gradients(tangent_part(U, batch.gradients()))
+                batch.set_gradients(project_tangent(U, batch.gradients(), check=False))
 
     def project_in_backward(self) -> None:
         """For a method that runs the backward pass itself, and may step on the way."""
 
         def project(alone: Batch, U: Tensor, G: Tensor) -> Tensor:
-            Z = tangent_part(alone.frames([U]), alone.frames([G.to_dense().clone()]))
+            Z = project_tangent(alone.frames([U]), alone.frames([G.to_dense()]), check=False)
             return alone.split(Z)[0].to(G.dtype)
 
         for batch, start in self.starts.items():
@@ -129,7 +131,7 @@ class Constraint:
         """Return the batch to the manifold, except for the weights that are not finite."""
         Y, stored = batch.values(), batch.weights[0].tensor.dtype
         # What did not move keeps every bit. On a device, a likely move is not worth a read.
-        unread = waits(Y) and batch.has_gradients
+        unread = get_backend(Y).waits(Y) and batch.has_gradients
         if not unread and torch.equal(Y, U):
             return []
         try:
@@ -222,10 +224,12 @@ class Constraint:
 
 def _landing(U: Tensor, Y: Tensor, method: Method | None, stored: torch.dtype) -> Tensor:
     if method is None:
-        return polar_factor(Y)
-    if not waits(Y) or isinstance(key := resolve(method), Retraction):
-        return polar_factor(_retracted(U, Y, method))
-    return retracted(U, Y, key, 0.0 if stored == Y.dtype else torch.finfo(stored).eps)
+        return nearest_frames(Y, "The step")
+    if not isinstance(resolve(method), Retraction):
+        with contextlib.suppress(ValueError):  # as for a weight that someone else has moved
+            # In its own dtype, U tells the checks what rounding to expect.
+            return retract(U.to(stored), Y - U, method=method, project=True)  # type: ignore[no-any-return]
+    return nearest_frames(_retracted(U, Y, method), "The step")
 
 
 def _retracted(U: Tensor, Y: Tensor, method: Method | None) -> Tensor:

@@ -7,8 +7,8 @@ and the model holds the nearest frame.
 
 from typing import Any
 
+from .._torch_frames import nearest_frames
 from ._batches import Batch, Weight
-from ._products import polar_factor
 
 #: Its key in `optimizer.state[W]`. Checkpoints store it.
 _KEY = "stiefel_any_iterate"
@@ -25,7 +25,8 @@ def bring_back(members: list[Any], w: Weight) -> None:
     for state in _states(members, w):
         if (Y := state.pop(_KEY, None)) is not None:
             alone = Batch([w])
-            if (polar_factor(alone.frames([Y])) - alone.values()).abs().max() <= w.tolerance:
+            nearest = nearest_frames(alone.frames([Y]), w.name)
+            if (nearest - alone.values()).abs().max() <= w.tolerance:
                 w.tensor.detach().copy_(Y)
 
 
