@@ -1,5 +1,8 @@
-# cython: language_level=3, auto_pickle=False
-"""The binding: it describes arrays to the C++ engine, and computes nothing itself."""
+# cython: language_level=3, auto_pickle=False, freethreading_compatible=True
+"""The binding: it describes arrays to the C++ engine, and computes nothing itself.
+
+It needs no GIL: a program never changes once it is made, and each call has its own memory.
+"""
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libcpp cimport bool as cbool
@@ -79,7 +82,7 @@ cdef class Program:
     cdef int instruction_set
     cdef Py_ssize_t real_size, item_size
 
-    def __init__(self, assembly, attempt, columns, is_complex, is_double, instruction_set):
+    def __cinit__(self, assembly, attempt, columns, is_complex, is_double, instruction_set):
         cdef Instruction at
         cdef NativeProgram* program = &self.program
         for name, at.to, at.a, at.b, at.x, at.y, at.retry in assembly.code:

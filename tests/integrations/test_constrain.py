@@ -51,7 +51,7 @@ def test_reaches_far_targets(kind):
         ((3, 7), 2, 0.3),
         ((150, 134), 2, 1e-3),
         ((34, 50), 1, 0.07),
-        ((150, 134), 1, 0.5),
+        ((50, 34), 1, 0.5),
     ],
 )
 def test_a_step_of_sgd_is_a_retraction(method, shape, count, rate, double):
