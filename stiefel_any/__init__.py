@@ -16,8 +16,10 @@ from . import backends, examples, integrations, subspaces
 from ._applications.align import align
 from ._applications.averaging import Barycenter
 from ._applications.barycenter import barycenter, median
+from ._applications.coordinates import Chart, chart
 from ._applications.interpolants import Interpolant
 from ._applications.interpolation import interpolate
+from ._applications.pairwise import pairwise_distances
 from ._checks.errors import ChartWarning, ConvergenceError, DomainError
 from ._config import show_config
 from ._maps.curves import Curve, connect, curve
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "METHODS",
     "Barycenter",
+    "Chart",
     "ChartWarning",
     "ConvergenceError",
     "Curve",
@@ -43,6 +46,7 @@ __all__ = [
     "align",
     "backends",
     "barycenter",
+    "chart",
     "connect",
     "curve",
     "distance",
@@ -57,6 +61,7 @@ __all__ = [
     "log",
     "median",
     "norm",
+    "pairwise_distances",
     "parallel_transport",
     "project",
     "project_tangent",

@@ -11,9 +11,10 @@ from .._maps.projections import project, project_tangent
 from .._maps.retraction import inverse_retract, retract
 from .._maps.riemannian import norm
 from .._methods import Method, Retraction, formulas, resolve
-from ..backends import get_backend
+from ..backends import Backend, get_backend
 from ..backends._frames.mass import Mass
 from ..backends._frames.space import Space
+from ..backends._kernel import KERNELS
 from ..backends._typing import Array
 from .distortion import reviewed_inverse
 
@@ -85,6 +86,23 @@ class Chart:
     def between(self, U: Array, V: Array, s: Array) -> Array:
         """The point a fraction `s` of the way between two frames that are near each other."""
         return project((1 - s) * U + s * V, mass=self.mass)
+
+    def between_steps(self, b: Backend, U: Array, xi: Array, s: float) -> Array:
+        """`between` the two frames of ``exp(U, xi)``, for arrays that are ready to compute with.
+
+        To read its arguments costs a public function as much as a small frame's arithmetic.
+        """
+        key = resolve(self.method)
+        if type(self) is not Chart or isinstance(key, Retraction) or b._rounds_single():
+            V = self.exp(U, xi)
+            return self.between(V[0, ...], V[1, ...], s)
+        V = b.run(KERNELS["retract"], (U, xi), self.mass, key=key, check=False, rounding=0.0)
+        Y = (1 - s) * V[0, ...] + s * V[1, ...]
+        return b.run(KERNELS["project"], (Y,), self.mass, check=True, rounding=0.0)
+
+    def squared_chords(self, U: Array, V: Array) -> Array:
+        """A cheap squared distance, shaped (..., 1, 1)."""
+        return Space(get_backend(U), self.mass).norm(V - U) ** 2
 
     def start(self, cloud: Cloud) -> Array:
         """The projected Euclidean mean, unless the frames cancel in it, as flipped columns do."""

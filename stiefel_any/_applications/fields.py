@@ -7,16 +7,20 @@ import numpy as np
 from .._checks.errors import DomainError
 from .._checks.inputs import entry
 from .._checks.scalars import as_factor
+from .._maps.retraction import inverse_retract
 from .._methods import Retraction, resolve
 from ..backends import get_backend
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import cast, eps
+from ..backends._linalg.elementary import diagonal, real
 from ..backends._typing import Array
 from .charts import Chart, Cloud
 from .distortion import warn_if_stretched
 
 # A frame of less weight than this moves the mean little, however its chart stretches it.
 _NEGLIGIBLE = 1e-6
+# A frame with less than this times the largest weight is in the tail of a window.
+_LIGHT = 0.05
 
 
 class Field:
@@ -50,13 +54,39 @@ class Field:
         try:
             return self.chart.log(U, self.cloud.frames)
         except DomainError as error:
-            at = tuple(int(self.cloud.labels[i]) for i in error.index)
-            raise DomainError(
-                f"points{list(at)} lies outside the chart at the current estimate of the "
-                f"{self.name}. Bring the frames together with st.align, or give `initial`. In "
-                f"detail: {error}",
-                at,
-            ) from None
+            raise self._outside(U, error) from None
+
+    def _outside(self, U: Array, error: DomainError) -> DomainError:
+        """Name the heaviest frame that the chart does not hold, and the remedy that fits."""
+        b, cloud, chart = self.b, self.cloud, self.chart
+        outside = np.isin(np.arange(len(cloud.shares)), error.index)
+        if not chart.is_own:
+            xi = inverse_retract(U, cloud.frames, method=chart.method, check=False, mass=chart.mass)
+            outside |= ~np.isfinite(b.to_host(b.norm(xi))[:, 0, 0])
+        k = int(np.argmax(cloud.shares * outside))
+        ratio, M = cloud.shares[k] / cloud.shares.max(), self.space.gram(U, cloud.frames[k, ...])
+        flipped = np.flatnonzero(b.to_host(real(b, diagonal(b, M))) < -0.5)
+        wider = "pass method='exp', which has the widest domain"
+        if "determinants" in str(error):
+            remedy = "Square frames of opposite determinants have no mean; st.align flips a column."
+        elif ratio < _LIGHT:
+            remedy = (
+                f"Its weight is only {ratio:.1e} times the largest. Frames of zero weight are left "
+                f"out, so set weights[weights < {1.1 * ratio:.1e} * max(weights)] = 0; or {wider}."
+            )
+        elif flipped.size:
+            remedy = (
+                f"Columns {flipped[:8].tolist()} look flipped; if the signs are arbitrary, fix "
+                f"them with st.align. If the frames are aligned, average nearer ones, or {wider}."
+            )
+        else:
+            remedy = f"Average nearer frames, give `initial`, or {wider}."
+        at = int(cloud.labels[k])
+        return DomainError(
+            f"points[{at}] lies outside the chart at the current estimate of the {self.name}. "
+            + remedy,
+            (at,),
+        )
 
     def dot(self, X: Array, Y: Array) -> float:
         return float(self.b.read(self.space.dot(X, Y)) or 0.0)

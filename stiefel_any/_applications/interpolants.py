@@ -1,23 +1,29 @@
 """The schemes of interpolation, in any `Chart`."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._checks.errors import DomainError
+from .._checks.inputs import Inputs
 from .._checks.scalars import as_factor, on_host
 from .._checks.sharding import as_its_frames
 from .._checks.values import check_step
+from .._maps.projections import exact_frames
 from ..backends import Backend, get_backend
 from ..backends._frames.space import Space
-from ..backends._linalg.dtypes import cast, eps
+from ..backends._kernel import kernel
+from ..backends._linalg.dtypes import cast, copy, eps
 from ..backends._typing import Array, DType
 from .charts import Chart
 from .radial import RadialWeights
-from .samples import Samples
+from .samples import Samples, locate
 from .spacing import Edges, Swings, check_twins, warn_if_swinging
 
 _LEFT, _RIGHT = slice(0, -1), slice(1, None)
+#: A penalty, or "auto".
+Smoothing: TypeAlias = float | str
 
 
 class Data(NamedTuple):
@@ -30,6 +36,12 @@ class Data(NamedTuple):
     half: DType
     rounding: float
 
+    @classmethod
+    def of(cls, inputs: Inputs, samples: Samples, chart: Chart) -> "Data":
+        """The `chart` is given its mass matrix here."""
+        points = inputs.b.take(exact_frames(inputs, 0, "points"), samples.order)
+        return cls(points, samples, replace(chart, mass=inputs.mass), inputs.half, inputs.rounding)
+
     @property
     def space(self) -> Space:
         return Space(get_backend(self.points), self.chart.mass)
@@ -40,7 +52,15 @@ class Data(NamedTuple):
 
 
 class Interpolant:
-    """Made by `interpolate` or `subspaces.interpolate`. It owns its data and can be pickled."""
+    """Made by `interpolate` or `subspaces.interpolate`. It owns its data and can be pickled.
+
+    Attributes
+    ----------
+    smoothing : float
+        The penalty, as given or as chosen. On Dask arrays "auto" stays, since a task chooses.
+    """
+
+    smoothing: Smoothing = 0.0
 
     def __init__(self, data: Data) -> None:
         self._points, self._samples, self._chart, self._half, _ = data
@@ -53,14 +73,21 @@ class Interpolant:
         matched to them by name.
         """
         b = get_backend(self._points)
-        with b.context(self._points), np.errstate(all="ignore"):  # the weights are on the host
-            q, single = self._samples.query(parameter, self._points)
-            frames = self._evaluate(b, q)
-            frames = frames[0, ...] if single else frames
+        with b.context(self._points):
+            frames = self._at_number(b, parameter)
+            if frames is None:
+                with np.errstate(all="ignore"):  # the weights are on the host
+                    q, single = self._samples.query(parameter, self._points)
+                    frames = self._evaluate(b, q)
+                frames = frames[0, ...] if single else frames
             return frames if self._half is None else cast(b, frames, self._half)
 
     def _evaluate(self, b: Backend, q: Array) -> Array:
         raise NotImplementedError
+
+    def _at_number(self, b: Backend, parameter: Any) -> Array | None:
+        """The frame, if there is a quicker way to it than `_evaluate`."""
+        return None
 
     def _chords(self, starts: slice, ends: slice) -> Array:
         """The tangents that lead from those frames to these."""
@@ -92,7 +119,7 @@ class Linear(Interpolant):
             self._curves = [data.chart.curve(U[i, ...], xi[i, ...]) for i in range(xi.shape[0])]
 
     def _evaluate(self, b: Backend, q: Array) -> Array:
-        i, s = self._samples.locate(q)
+        i, s = locate(self._samples.x, q)
         if self._curves and on_host(q) and len(q):
             parts = [self._curves[k](s[i == k]) for k in np.unique(i)]
             frames = parts[0] if len(parts) == 1 else b.xp.concat(parts)
@@ -116,17 +143,24 @@ class Cubic(Interpolant):
         estimated = slopes is None and len(samples.x) > 2
         if estimated:
             check_twins(samples, Edges.in_line(samples.x), min(1e11, 1e-2 / data.epsilon))
-        self._forward, self._backward = self._chords(_LEFT, _RIGHT), self._chords(_RIGHT, _LEFT)
+        forward, backward = self._chords(_LEFT, _RIGHT), self._chords(_RIGHT, _LEFT)
         if estimated:
             windows, weights = samples.slope_weights()
             swings = Swings.of_cubic(samples.x, windows, weights)
             warn_if_swinging(data.space, data.points, samples, swings)
-            slopes = self._estimate_slopes(b, windows, weights)
+            slopes = self._estimate_slopes(b, forward, backward, windows, weights)
         elif slopes is None:
-            slopes = b.xp.concat([self._forward, -self._backward]) / float(np.ptp(samples.x))
-        self._slopes = data.chart.tangent(data.points, slopes)
+            slopes = b.xp.concat([forward, -backward]) / float(np.ptp(samples.x))
+        self._rays = _rays(backward, data.chart.tangent(data.points, slopes), forward)
 
-    def _estimate_slopes(self, b: Backend, windows: Array, weights: Array) -> Array:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_rays" not in state:  # earlier pickles hold the three apart
+            state["_rays"] = _rays(*map(state.pop, ("_backward", "_slopes", "_forward")))
+        vars(self).update(state)
+
+    def _estimate_slopes(
+        self, b: Backend, forward: Array, backward: Array, windows: Array, weights: Array
+    ) -> Array:
         U = self._points
         # Differences, so that a constant path has no slope whatever the rounding.
         return sum(
@@ -135,16 +169,38 @@ class Cubic(Interpolant):
         )
 
     def _evaluate(self, b: Backend, q: Array) -> Array:
-        U, (i, s) = self._points, self._samples.locate(q)
-        s = as_factor(b, s, U, 2)
-        h = b.take(as_factor(b, np.diff(self._samples.x), U, 2), i)
+        U, (i, s) = self._points, locate(self._samples.x, q)
+        s, h = as_factor(b, s, U, 2), b.take(as_factor(b, np.diff(self._samples.x), U, 2), i)
 
-        def parabola(end: Array, chords: Array, s: Array, h: Array) -> Array:
-            xi = s**2 * b.take(chords, i) + (s * (1 - s) * h) * b.take(self._slopes, end)
+        def parabola(end: Array, side: int, chord: Array, slope: Array) -> Array:
+            rays = b.take(self._rays, end)
+            xi = chord * rays[:, side, ...] + slope * rays[:, 1, ...]
             return self._retract(b.take(U, end), xi)
 
-        left, right = parabola(i, self._forward, s, h), parabola(i + 1, self._backward, 1 - s, -h)
+        left, right = parabola(i, 2, *_parabola(s, h)), parabola(i + 1, 0, *_parabola(1 - s, -h))
         return self._chart.between(left, right, s)
+
+    def _at_number(self, b: Backend, parameter: Any) -> Array | None:
+        """Both tangents from one product, and one retraction. In range, no step needs a check."""
+        found = self._samples.locate_number(parameter)
+        if found is None or b.splits_rows or getattr(self, "_layout", None):  # rows must stay apart
+            return None
+        i, s, h = found
+        U, rays = self._points[i : i + 2, ...], self._rays[i : i + 2, ...]
+        weights = b.constant([[[0.0, *_parabola(s, h)[::-1]]], [[*_parabola(1 - s, -h), 0.0]]], U)
+        xi = b.xp.reshape(weights @ b.xp.reshape(rays, (2, 3, -1)), U.shape)
+        return self._chart.between_steps(b, U, xi, s)
+
+
+def _parabola(s: Array, h: Array) -> tuple[Array, Array]:
+    """The weights of the chord and the slope, a share `s` along an interval of length `h`."""
+    return s**2, s * (1 - s) * h
+
+
+def _rays(backward: Array, slopes: Array, forward: Array) -> Array:
+    """(N, 3, n, p): at each frame the chord back, the slope and the chord ahead."""
+    xp, none = get_backend(slopes).xp, 0 * slopes[:1, ...]
+    return xp.stack([xp.concat([none, backward]), slopes, xp.concat([forward, none])], axis=1)
 
 
 class Radial(Interpolant):
@@ -161,3 +217,26 @@ class Radial(Interpolant):
         U = self._points[self._weights.centre, ...]
         weights = cast(b, as_factor(b, self._weights(q), U, 0), U.dtype)
         return self._retract(U, b.xp.tensordot(weights, self._tangents, axes=1))
+
+
+class Lazy(Interpolant):
+    """For row-blocked frames: ``build(data, smoothing)``, on their coordinates in a task."""
+
+    def __init__(
+        self, inputs: Inputs, samples: Samples, chart: Chart, build: Any, smoothing: Smoothing
+    ) -> None:
+        points, weighted = copy(inputs.b, inputs.arrays[0]), replace(chart, mass=inputs.mass)
+        super().__init__(Data(points, samples, weighted, inputs.half, inputs.rounding))
+        self.smoothing = smoothing
+        self._options = {"recipe": (samples, chart, build, smoothing), "rounding": inputs.rounding}
+
+    def _evaluate(self, b: Backend, q: Array) -> Array:
+        job = replace(_on_coordinates, leading=(len(q),))
+        return b.run(job, list(self._points), self._chart.mass, q=q, **self._options)
+
+
+@kernel("interpolant")
+def _on_coordinates(space: Space, *frames: Array, q: Array, recipe: Any, rounding: float) -> Array:
+    samples, chart, build, smoothing = recipe
+    inputs = Inputs(space.b, (space.b.xp.stack(frames),), None, rounding, space.mass)
+    return build(Data.of(inputs, samples, chart), smoothing)._evaluate(space.b, q)

@@ -1,6 +1,5 @@
 """Interpolation of frames over one parameter or several."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,15 @@ from .._checks.scalars import as_factor, choice
 from .._checks.sharding import keeps_sharding
 from .._checks.stacks import explaining_axes, stack
 from .._checks.values import check_tangent
-from .._maps.projections import exact_frames
 from .._methods import Method, resolve
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._typing import Array
 from .charts import Chart
-from .interpolants import Cubic, Data, Interpolant, Linear, Radial
+from .interpolants import Cubic, Data, Interpolant, Lazy, Linear, Radial, Smoothing
 from .radial import refuse_too_many
 from .samples import Samples
+from .smoothing import read_smoothing, smooth
 
 _SCHEMES: dict[str, type[Interpolant]] = {"linear": Linear, "cubic": Cubic, "rbf": Radial}
 
@@ -31,17 +30,18 @@ def interpolate(
     method: Method = "polar_light",
     kind: str = "linear",
     derivatives: Any = None,
+    smoothing: Smoothing = 0,
     scale: Any = "linear",
     extrapolate: bool = False,
     mass: Any = None,
 ) -> Interpolant:
-    """A function of the parameter that passes through the frames, and is a frame everywhere.
+    """A function of the parameter that passes through the frames, or near them, and is a frame.
 
     Parameters
     ----------
     parameters : shape (N,), or (N, d) for kind="rbf"
-        Distinct and finite, in any order: numbers, dates or durations. The columns of a DataFrame
-        or a dictionary keep their names for the queries.
+        Finite, in any order, and distinct unless they are smoothed: numbers, dates or durations.
+        The columns of a DataFrame or a dictionary keep their names for the queries.
     points : sequence of (n, p) arrays, or one (N, n, p) array
         Pass bases from separate SVDs through `align` first, or use `subspaces.interpolate`.
     method : str, Exponential or pair of functions
@@ -53,6 +53,10 @@ def interpolate(
     derivatives : like `points`
         For "hermite": the derivative by the parameter at each frame, a tangent there. By a date
         or a duration, it is per second.
+    smoothing : float or "auto"
+        For noisy frames, with "cubic" or "rbf". Above 0 the result is the `project` of the spline Y
+        with the least Σ ‖Y(xᵢ) - Uᵢ‖² + smoothing · ∫ ‖Y″‖², each parameter scaled to unit range.
+        That needs no chart, and so no `method`. "auto" chooses by cross-validation.
     scale : "linear" or "log", or one of those for each parameter
         "log" interpolates over the logarithm, for positive parameters that span decades.
     extrapolate : bool
@@ -63,7 +67,8 @@ def interpolate(
     Raises
     ------
     DomainError
-        If two frames that must be joined lie outside each other's chart.
+        If two frames that must be joined lie outside each other's chart; with `smoothing`, if
+        neighbours are turned by over 120°.
 
     Warns
     -----
@@ -82,9 +87,16 @@ def interpolate(
     kind = choice("kind", kind, ("linear", "cubic", "hermite", "rbf"))
     if (kind == "hermite") != (derivatives is not None):
         raise ValueError("derivatives and kind='hermite' go together; pass both or neither.")
-    inputs, samples = read_samples(parameters, points, derivatives, kind, scale, extrapolate, mass)
+    smoothing = read_smoothing(smoothing, kind)
+    inputs, samples = read_samples(
+        parameters, points, derivatives, kind, scale, extrapolate, mass, smoothing
+    )
     with inputs.b.context(inputs.arrays[0]):
-        data = sorted_data(inputs, samples, Chart(method))
+        if smoothing and inputs.b.splits_rows:
+            return Lazy(inputs, samples, Chart("polar"), smooth, smoothing)
+        data = Data.of(inputs, samples, Chart(method))
+        if smoothing:
+            return smooth(data, smoothing)
         if kind == "hermite":
             return Cubic(data, _given_slopes(inputs, samples))
         return _SCHEMES[kind](data)
@@ -98,6 +110,7 @@ def read_samples(
     scale: Any,
     extrapolate: bool,
     mass: Any,
+    smoothing: Smoothing,
 ) -> tuple[Inputs, Samples]:
     """The user's arguments, checked as far as that needs no values of frames."""
     if kind == "rbf" and isinstance(points, list | tuple):
@@ -110,16 +123,12 @@ def read_samples(
             raise ValueError(f"points and derivatives have lengths {counts}; give one per frame.")
     with explaining_axes(points):
         inputs = prepare(mass, **named)
-        samples = Samples(parameters, count, kind == "rbf", scale, bool(extrapolate))
+        samples = Samples(
+            parameters, count, kind == "rbf", scale, bool(extrapolate), smoothing != 0
+        )
     if kind == "rbf":
         refuse_too_many(count)
     return inputs, samples
-
-
-def sorted_data(inputs: Inputs, samples: Samples, chart: Chart) -> Data:
-    """The `chart` is given its mass matrix here."""
-    points = inputs.b.take(exact_frames(inputs, 0, "points"), samples.order)
-    return Data(points, samples, replace(chart, mass=inputs.mass), inputs.half, inputs.rounding)
 
 
 def _given_slopes(inputs: Inputs, samples: Samples) -> Array:

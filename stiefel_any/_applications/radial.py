@@ -1,5 +1,7 @@
 """The scalar weights of interpolation over scattered parameters."""
 
+from typing import Any
+
 import numpy as np
 
 from .._checks.errors import warn
@@ -7,6 +9,7 @@ from .._checks.scalars import on_host
 from ..backends import get_backend
 from ..backends._typing import Array
 from .samples import Samples
+from .smoothers import Smoother
 from .spacing import Edges, Swings, check_twins
 
 #: The spline is a dense system: at this size it takes about 3 GB and some minutes.
@@ -29,12 +32,12 @@ def refuse_too_many(count: int) -> None:
 class RadialWeights:
     """The cardinal functions of a thin-plate spline, with each parameter scaled to unit range.
 
-    `rounding` is the epsilon of the frames.
+    `rounding` is the epsilon of the frames. If it is to `smooth`, it awaits a call of `fit`.
     """
 
-    def __init__(self, samples: Samples, rounding: float) -> None:
-        from scipy.interpolate import RBFInterpolator  # slow to import
+    _smoothing = 0.0
 
+    def __init__(self, samples: Samples, rounding: float, smooth: bool = False) -> None:
         x, size = samples.x.reshape(len(samples.x), -1), abs(samples.axes.values).max(axis=0)
         varies = np.ptp(samples.axes.values, axis=0) > 64 * np.spacing(size)
         self._mean, self._scale = x.mean(axis=0), np.where(varies, np.ptp(x, axis=0), np.inf)
@@ -51,10 +54,26 @@ class RadialWeights:
         reach = np.where(np.arange(len(directions)) < rank, 5 * thickness, 0.02)
         self._reach = None if samples.extrapolate else directions.T / np.maximum(reach, 1e-300)
         self._nodes = y @ self._along
-        self._edges = Edges.spanning(self._nodes)
-        check_twins(samples, self._edges, min(1e6, 1e-2 / rounding))
+        self.edges = Edges.spanning(self._nodes)
+        if not smooth:
+            check_twins(samples, self.edges, min(1e6, 1e-2 / rounding))
+            self.fit(0.0)
+
+    def fit(self, smoothing: float) -> None:
+        from scipy.interpolate import RBFInterpolator  # slow to import
+
+        # Beyond these bounds nothing changes, but that rounding takes over at repeated samples.
+        self._smoothing = smoothing and min(max(smoothing, 1e-10), 1e10)
         kernel = "thin_plate_spline" if self._thin_plate else "linear"
-        self._spline = RBFInterpolator(self._nodes, np.eye(len(y)), kernel=kernel)  # type: ignore[call-overload]
+        options: Any = {"kernel": kernel, "smoothing": self._smoothing}
+        self._spline = RBFInterpolator(self._nodes, np.eye(len(self._nodes)), **options)
+
+    def smoother(self) -> Smoother:
+        """The spline at its own samples, for any smoothing."""
+        count = len(self._nodes)
+        first = np.flatnonzero(np.diff(self._nodes, axis=0, prepend=np.inf).any(axis=1))
+        basis = np.delete(self._basis(self._nodes[first]), np.setdiff1d(range(count), first), 1)
+        return Smoother.radial(basis, np.diff(first, append=count))
 
     def __call__(self, q: Array) -> Array:
         """Weights of shape (T, N)."""
@@ -70,24 +89,26 @@ class RadialWeights:
             return self._spline(y @ self._along)
         # SciPy cannot follow a traced query, so evaluate the same spline in the query's library.
         rows, count = self._basis(self._nodes), len(self._nodes)
+        rows[:, :count] += self._smoothing * np.eye(count)
         side = np.pad(rows[:, count:].T, ((0, 0), (0, rows.shape[1] - count)))
         cardinal = np.linalg.inv(np.vstack([rows, side]))[:, :count]
         return self._basis(y @ c.constant(self._along, y)) @ c.constant(cardinal, y)
 
     def swings(self) -> Swings:
         """At the middle of the widest gaps between samples."""
-        widest = np.argsort(self._edges.lengths)[-_PROBES:]
-        starts, ends = self._edges.starts[widest], self._edges.ends[widest]
+        widest = np.argsort(self.edges.lengths)[-_PROBES:]
+        starts, ends = self.edges.starts[widest], self.edges.ends[widest]
         weights = self._spline((self._nodes[starts] + self._nodes[ends]) / 2)
         for samples in (starts, ends):
             weights[np.arange(len(widest)), samples] -= 0.5
         return Swings(starts, ends, weights)
 
     def _basis(self, y: Array) -> Array:
+        """SciPy's kernel, r² log r or -r, and then the polynomials."""
         c = get_backend(y)
         xp = c.xp
         squares = xp.sum((y[:, None, :] - c.constant(self._nodes, y)) ** 2, axis=-1)
         safe, one = xp.where(squares == 0, 1.0, squares), xp.ones_like(y[:, :1])
         if self._thin_plate:
-            return xp.concat([squares * xp.log(safe), one, y], axis=1)
-        return xp.concat([squares / xp.sqrt(safe), one], axis=1)
+            return xp.concat([squares * xp.log(safe) / 2, one, y], axis=1)
+        return xp.concat([-squares / xp.sqrt(safe), one], axis=1)

@@ -1,5 +1,8 @@
 """The parameter side of interpolation: checks, intervals and scalar weights."""
 
+import bisect
+import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -15,11 +18,11 @@ from .axes import Axes
 class Samples:
     """Where the frames were sampled: `x`, of shape (N,) or (N, d), sorted; `order` sorts them.
 
-    `x` and the checked queries are in the coordinates of `axes`.
+    `x` and the checked queries are in the coordinates of `axes`. Only `noisy` samples may repeat.
     """
 
     def __init__(
-        self, parameters: Any, count: int, several: bool, scale: Any, extrapolate: bool
+        self, parameters: Any, count: int, several: bool, scale: Any, extrapolate: bool, noisy: bool
     ) -> None:
         self.axes, self.extrapolate = Axes(parameters, scale, count), extrapolate
         x = self.axes.x
@@ -32,11 +35,16 @@ class Samples:
         self.order = np.lexsort(table.T)
         self.x = x[self.order]
         repeated = np.flatnonzero((np.diff(table[self.order], axis=0) == 0).all(axis=1))
-        if repeated.size:
+        if noisy and repeated.size == count - 1:
+            raise ValueError(
+                f"All parameters are {self.axes.show(x[0])}; a spline needs two that differ. For "
+                "the mean of the frames, use barycenter."
+            )
+        if repeated.size and not noisy:
             i, j = sorted(self.order[repeated[0] : repeated[0] + 2])
             raise ValueError(
                 f"parameters[{i}] and parameters[{j}] are both {self.axes.show(x[i])}; remove one "
-                "of these repeats."
+                "of these repeats, or pass smoothing with kind 'cubic' or 'rbf'."
             )
         low, high = self._range = table.min(axis=0), table.max(axis=0)
         # An end point that passed through single precision is still the end point.
@@ -72,13 +80,24 @@ class Samples:
                 )
         return nan_unless(c, inside, q)
 
-    def locate(self, q: Array) -> tuple[Array, Array]:
-        """For each query its interval, and its position there from 0 to 1."""
-        c = get_backend(q)
-        xp, x = c.xp, c.constant(self.x, q)
-        i = xp.searchsorted(x[1:-1], c.detach(q), side="right")
-        left, right = xp.take(x, i), xp.take(x, i + 1)
-        return i, (q - left) / (right - left)
+    def locate_number(self, value: Any) -> tuple[int, float, float] | None:
+        """`query` and `locate` for a plain number in range, and its interval's length; else None.
+
+        Their arrays would cost several times what a small frame does.
+        """
+        x, axis = self._floats, self.axes.each[0]
+        if not isinstance(value, float | int) or axis.kind or (axis.log and not value > 0):
+            return None
+        q = math.log(value) if axis.log else float(value) - axis.origin
+        if not x[0] <= q <= x[-1]:
+            return None
+        i = bisect.bisect(x, q, 1, len(x) - 1) - 1
+        h = x[i + 1] - x[i]
+        return i, (q - x[i]) / h, h
+
+    @functools.cached_property
+    def _floats(self) -> list[float]:
+        return list(self.x.tolist())
 
     def slope_weights(self) -> tuple[Array, Array]:
         """Indices and weights, (N, 5), for the slope at each sample of a spline near it."""
@@ -89,3 +108,12 @@ class Samples:
         windows = np.clip(np.arange(count) - 2, 0, count - width)[:, None] + np.arange(width)
         splines = (CubicSpline(self.x[window], np.eye(width)) for window in windows)
         return windows, np.array([f(x, 1) for f, x in zip(splines, self.x, strict=True)])
+
+
+def locate(knots: Array, q: Array) -> tuple[Array, Array]:
+    """For each query its interval, and its position there from 0 to 1."""
+    c = get_backend(q)
+    xp, x = c.xp, c.constant(knots, q)
+    i = xp.searchsorted(x[1:-1], c.detach(q), side="right")
+    left, right = xp.take(x, i), xp.take(x, i + 1)
+    return i, (q - left) / (right - left)

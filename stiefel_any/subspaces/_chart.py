@@ -45,6 +45,9 @@ class SubspaceChart(Chart):
     def between(self, U: Array, V: Array, s: Array) -> Array:
         return self.exp(U, s * self.log(U, V))
 
+    def squared_chords(self, U: Array, V: Array) -> Array:
+        return Space(get_backend(U), self.mass).norm(self.tangent(U, V)) ** 2
+
     def start(self, cloud: Cloud) -> Array:
         """Two steps towards the dominant eigenspace of Σ wᵢUᵢUᵢᴴ, from a typical frame."""
         b, frames = get_backend(cloud.frames), cloud.frames

@@ -1,17 +1,18 @@
 """Interpolation of subspaces over one parameter or several."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._applications.align import align
-from .._applications.interpolants import Cubic, Data, Interpolant, Linear
-from .._applications.interpolation import read_samples, sorted_data
+from .._applications.interpolants import Cubic, Data, Interpolant, Lazy, Linear, Smoothing
+from .._applications.interpolation import read_samples
+from .._applications.procrustes import nearest_unitary
 from .._applications.radial import RadialWeights
-from .._applications.samples import Samples
-from .._applications.spacing import warn_if_swinging
-from .._checks.inputs import Inputs
+from .._applications.smoothing import SmoothPath, read_smoothing
+from .._applications.spacing import Edges, warn_if_swinging
+from .._applications.validation import best_penalty
 from .._checks.scalars import as_factor, choice
 from .._checks.sharding import keeps_sharding
 from .._checks.values import check_step
@@ -19,7 +20,7 @@ from ..backends import Backend
 from ..backends._frames.orthonormal import basis_around
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
-from ..backends._linalg.dtypes import cast, copy
+from ..backends._linalg.dtypes import cast
 from ..backends._linalg.elementary import eye, join
 from ..backends._typing import Array
 from ._blend import blend
@@ -35,14 +36,15 @@ def interpolate(
     points: Any,
     *,
     kind: str = "linear",
+    smoothing: Smoothing = 0,
     scale: Any = "linear",
     extrapolate: bool = False,
     mass: Any = None,
 ) -> Interpolant:
     """A continuous function of the parameter that passes through the spans of `points`.
 
-    The bases need no alignment. With one parameter the returned basis is continuous too, and at
-    the least parameter it is the one given.
+    The bases need no alignment. With one parameter the returned basis is continuous too, and
+    without `smoothing` it is the one given at the least parameter.
 
     Parameters
     ----------
@@ -53,6 +55,9 @@ def interpolate(
         continuous derivative. "rbf" takes any number of parameters. With thin-plate weights wᵢ it
         is exp(C, Σ wᵢ log(C, Uᵢ)), where C is the dominant eigenspace of Σ wᵢUᵢUᵢᴴ; so each query
         solves an eigenproblem of size min(n, Np).
+    smoothing : float or "auto"
+        For noisy spans, with "cubic" or "rbf". With one parameter it is that of
+        `stiefel_any.interpolate`, on aligned bases; with several, it smooths the weights wᵢ.
     scale, extrapolate, mass
         As for `stiefel_any.interpolate`.
 
@@ -70,11 +75,21 @@ def interpolate(
     array([0.8, 0.6])
     """
     kind = choice("kind", kind, tuple(_SCHEMES))
-    inputs, samples = read_samples(parameters, points, None, kind, scale, extrapolate, mass)
+    smoothing = read_smoothing(smoothing, kind)
+    inputs, samples = read_samples(
+        parameters, points, None, kind, scale, extrapolate, mass, smoothing
+    )
     with inputs.b.context(inputs.arrays[0]):
         if inputs.b.splits_rows:
-            return _Lazy(inputs, samples, kind)
-        return _SCHEMES[kind](_aligned(sorted_data(inputs, samples, SubspaceChart())))
+            return Lazy(inputs, samples, SubspaceChart(), partial(_build, kind), smoothing)
+        return _build(kind, Data.of(inputs, samples, SubspaceChart()), smoothing)
+
+
+def _build(kind: str, data: Data, smoothing: Smoothing) -> Interpolant:
+    data, x = _aligned(data), data.samples.x
+    if not smoothing:
+        return _SCHEMES[kind](data)
+    return SmoothPath(data, smoothing) if x.size == len(x) else _Radial(data, smoothing)
 
 
 def _aligned(data: Data) -> Data:
@@ -87,14 +102,25 @@ def _aligned(data: Data) -> Data:
     return data._replace(points=points)
 
 
+def _aligned_along(space: Space, frames: Array, tree: Edges) -> Array:
+    """Each basis follows its parent's, however far the tree reaches: products, by doubling."""
+    b, parents = space.b, np.append(0, tree.starts)
+    turns = nearest_unitary(b, space.gram(frames, b.take(frames, parents)))
+    while parents.any():
+        turns, parents = turns @ b.take(turns, parents), parents[parents]
+    return frames @ turns
+
+
 class _Cubic(Cubic):
     """Slopes come from chords that are carried along the path, which may turn by any angle."""
 
-    def _estimate_slopes(self, b: Backend, windows: Array, weights: Array) -> Array:
+    def _estimate_slopes(
+        self, b: Backend, forward: Array, backward: Array, windows: Array, weights: Array
+    ) -> Array:
         U, own = self._points, np.arange(len(windows))[:, None]
         back = own[::-1, 0]
-        ahead = self._one_side(b, U, self._forward, windows - own, weights)
-        chords = b.take(self._backward, back[1:])
+        ahead = self._one_side(b, U, forward, windows - own, weights)
+        chords = b.take(backward, back[1:])
         behind = self._one_side(b, b.take(U, back), chords, (own - windows)[back], weights[back])
         return ahead + b.take(behind, back)
 
@@ -120,11 +146,18 @@ def _transport(space: Space, U: Array, V: Array, eta: Array) -> Array:
 
 
 class _Radial(Interpolant):
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, smoothing: Smoothing = 0.0) -> None:
         super().__init__(data)
         space, b = data.space, data.space.b
-        self._weights = RadialWeights(data.samples, data.epsilon)
-        warn_if_swinging(space, data.points, data.samples, self._weights.swings())
+        weights = self._weights = RadialWeights(data.samples, data.epsilon, bool(smoothing))
+        if isinstance(smoothing, str):  # judged on entries, which spares each trial an eigenproblem
+            frames = _aligned_along(space.detached(), b.detach(data.points), weights.edges)
+            smoothing = best_penalty(space, data.chart, frames, weights.smoother())
+        if smoothing:
+            weights.fit(smoothing)
+            self.smoothing = smoothing
+        else:
+            warn_if_swinging(space, data.points, data.samples, weights.swings())
         Z = join(b, [data.points[i, ...] for i in range(data.points.shape[0])], -1)
         self._basis = basis_around(space.detached(), b.detach(Z))
         # Coordinates spare each query the rows, but cannot follow a frame out of the joint span.
@@ -143,25 +176,3 @@ class _Radial(Interpolant):
 
 
 _SCHEMES: dict[str, type[Interpolant]] = {"linear": Linear, "cubic": _Cubic, "rbf": _Radial}
-
-
-class _Lazy(Interpolant):
-    """For row-blocked frames: the ordinary interpolant, built on their coordinates in a task."""
-
-    def __init__(self, inputs: Inputs, samples: Samples, kind: str) -> None:
-        points, chart = copy(inputs.b, inputs.arrays[0]), SubspaceChart(mass=inputs.mass)
-        super().__init__(Data(points, samples, chart, inputs.half, inputs.rounding))
-        self._options = {"samples": samples, "kind": kind, "rounding": inputs.rounding}
-
-    def _evaluate(self, b: Backend, q: Array) -> Array:
-        job = replace(_on_coordinates, leading=(len(q),))
-        return b.run(job, list(self._points), self._chart.mass, q=q, **self._options)
-
-
-@kernel("subspace_interpolant")
-def _on_coordinates(
-    space: Space, *frames: Array, q: Array, samples: Samples, kind: str, rounding: float
-) -> Array:
-    inputs = Inputs(space.b, (space.b.xp.stack(frames),), None, rounding, space.mass)
-    data = _aligned(sorted_data(inputs, samples, SubspaceChart()))
-    return _SCHEMES[kind](data)._evaluate(space.b, q)
