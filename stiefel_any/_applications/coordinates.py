@@ -189,11 +189,17 @@ def _alone(x: Any) -> tuple[Backend, Array]:
 
 
 def _flat(b: Backend, X: Array) -> Array:
-    return b.xp.reshape(X, (*X.shape[:-2], X.shape[-2] * X.shape[-1]))
+    return _reshaped(b, X, (*X.shape[:-2], X.shape[-2] * X.shape[-1]))
 
 
 def _unflat(b: Backend, x: Array, rows: int, columns: int) -> Array:
-    return b.xp.reshape(x, (*x.shape[:-1], rows, columns))
+    return _reshaped(b, x, (*x.shape[:-1], rows, columns))
+
+
+def _reshaped(b: Backend, x: Array, shape: tuple[int, ...]) -> Array:
+    if b.splits_rows and 0 in shape:  # Dask loses track of an empty array's axes
+        return b.constant(np.zeros(shape), x)
+    return b.xp.reshape(x, shape)
 
 
 def _take(b: Backend, x: Array, indices: Array) -> Array:

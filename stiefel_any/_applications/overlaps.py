@@ -59,12 +59,12 @@ def overlaps(space: Space, U: Array, V: Array, wanted: Array, spans: bool) -> It
 def side_by_side(b: Backend, U: Array) -> Array:
     """(N, n, p) as (n, Np)."""
     count, n, p = U.shape
-    return b.xp.reshape(b.xp.permute_dims(U, (1, 0, 2)), (n, count * p))
+    return b.xp.reshape(b.xp.moveaxis(U, 0, 1), (n, count * p))
 
 
 def stacked(b: Backend, Z: Array, p: int) -> Array:
     """The inverse of `side_by_side`. As a view of Z, it makes that function free."""
-    return b.xp.permute_dims(b.xp.reshape(Z, (Z.shape[0], Z.shape[1] // p, p)), (1, 0, 2))
+    return b.xp.moveaxis(b.xp.reshape(Z, (Z.shape[0], Z.shape[1] // p, p)), 1, 0)
 
 
 def _products(space: Space, U: Array, V: Array) -> Array:
@@ -72,7 +72,7 @@ def _products(space: Space, U: Array, V: Array) -> Array:
     b, (N, _, p), M = space.b, U.shape, V.shape[0]
     left = side_by_side(b, U)
     gram = space.gram(left, left if V is U else side_by_side(b, V))
-    blocks = b.xp.permute_dims(b.xp.reshape(gram, (N, p, M, p)), (0, 2, 1, 3))
+    blocks = b.xp.moveaxis(b.xp.reshape(gram, (N, p, M, p)), 2, 1)
     return b.xp.reshape(blocks, (N * M, p, p))
 
 

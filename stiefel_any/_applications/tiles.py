@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks.inputs import Inputs, check_shapes, convert, prepare
+from .._checks.inputs import Inputs, convert, prepare
 from .._checks.sharding import keeps_sharding
 from .._checks.stacks import explaining_axes, stack
 from .._maps.projections import exact_frames
@@ -42,12 +42,12 @@ def table(
 ) -> Array:
     """The user's table. If `others` is None, its upper triangle is computed and mirrored."""
     inputs, within = _read(points, others, mass), others is None
-    b, U, V = inputs.b, inputs.arrays[0][:, 0, ...], inputs.arrays[-1]
-    V, shape = U if within else V, (U.shape[0], (U if within else V).shape[0])
+    b, U, V = inputs.b, inputs.arrays[0], inputs.arrays[-1]
+    shape = U.shape[0], V.shape[0]
     with b.context(U):
         if not b.splits_rows:  # there, each tile's task checks its own
             with explaining_axes(points):
-                U = exact_frames(inputs._replace(arrays=(U,)), 0, "points")
+                U = exact_frames(inputs, 0, "points")
             with explaining_axes(others, "others"):
                 V = U if within else exact_frames(inputs, 1, "others")
         if 0 in shape:
@@ -90,20 +90,22 @@ class Tile(NamedTuple):
 
 
 def _read(points: Any, others: Any, mass: Any) -> Inputs:
-    """As (N, 1, n, p) and (M, n, p). An array of no frames is a set too."""
+    """As `prepare`, for sets of different sizes. An array of no frames is a set too."""
     named = {"points": points} | ({} if others is None else {"others": others})
     for name, X in named.items():
         empty = find_backend(X) is not None and X.ndim == 3 and X.shape[0] == 0
         named[name] = X if empty else stack(name, X)
     with explaining_axes(points):
-        U, *rest = convert(named).arrays
-        check_shapes(["points"], [U])
-        if rest and rest[0].shape[1:] != U.shape[1:]:
-            raise ValueError(
-                f"others has shape {tuple(rest[0].shape)} but points has shape {tuple(U.shape)}; "
-                "their frames need the same n rows and p columns."
-            )
-    return prepare(mass, **named | {"points": named["points"][:, None, ...]})
+        inputs = convert(named)
+        U, V = inputs.arrays[0], inputs.arrays[-1]
+        first = prepare(mass, points=U)
+    if V.shape[1:] != U.shape[1:]:
+        raise ValueError(
+            f"others has shape {tuple(V.shape)} but points has shape {tuple(U.shape)}; their "
+            "frames need the same n rows and p columns."
+        )
+    arrays = first.arrays + (() if others is None else prepare(first.mass, others=V).arrays)
+    return inputs._replace(arrays=arrays, mass=first.mass)
 
 
 def _tiles(
@@ -165,7 +167,7 @@ def _assembled(
     in_place = not (b.splits_rows or b.tracked(*frames) or hasattr(frames[0], "at"))
     for i, j, tile in tiles:
         if in_place and whole is None:
-            whole = xp.empty(shape, dtype=tile.dtype, device=b.device(tile))
+            whole = xp.zeros(shape, dtype=tile.dtype, device=b.device(tile))
         mirror = [(j, i, xp.matrix_transpose(tile))] if within and i != j else []
         for row, column, part in [(i, j, tile), *mirror]:
             if whole is None:

@@ -48,7 +48,9 @@ def _tile(space: Space, U: Array, V: Array, *, corner: str) -> Array:
 def _lengths(b: Backend, pairs: Pairs) -> Array:
     xp, M, S = b.xp, pairs.M, pairs.S
     if S is None and b.may_diagonalize(M):
-        cosines = xp.linalg.svdvals(M)
+        # Off the host, the backend's own SVD makes up for what a device lacks.
+        quick = hasattr(xp.linalg, "svdvals") and not b.waits(M)
+        cosines = xp.linalg.svdvals(M) if quick else b.svd(M)[1]
         return xp.sqrt(xp.sum(xp.acos(xp.where(cosines < 1, cosines, 1.0)) ** 2, axis=-1))
     if S is None:  # the logarithm is KL, where K has the Gram matrix S; that differentiates
         L = log_factor(b, M)

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import truth
@@ -142,3 +144,21 @@ def test_a_flipped_column_suggests_align(lib, rng, count):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         st.barycenter([np.eye(2), np.eye(2)], **options)
+
+
+@pytest.mark.longer("jax")
+def test_a_far_frame_of_little_weight_names_the_weights(lib):
+    """An aligned path, whose ends lie at right angles to the middle of a Gaussian window."""
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 11)
+    points = np.stack([np.cos(angles), np.sin(angles)], axis=1)[..., None]
+    weights = np.exp(-3 * angles**2)
+    with pytest.raises(st.DomainError, match=r"points\[(0|10)\].*method='exp'") as error:
+        mean(lib, points, weights=weights)
+    assert "align" not in str(error.value)
+    cut = float(re.search(r"weights < (\S+) \* max", str(error.value))[1])
+    assert_close(mean(lib, points, weights=weights, method="exp")[0], points[5], 1e-9)
+    weights[weights < cut * max(weights)] = 0
+    assert np.count_nonzero(weights) == 9
+    assert_close(mean(lib, points, weights=weights, method="quasi_geodesic")[0], points[5], 1e-9)
+    with pytest.warns(st.ChartWarning, match="stretches"):
+        assert_close(mean(lib, points, weights=weights)[0], points[5], 1e-9)

@@ -198,3 +198,20 @@ def test_bad_queries():
         f(np.nan)
     with pytest.raises(ValueError, match="at least two"):
         st.interpolate([0], [np.eye(2)])
+
+
+@pytest.mark.parametrize("space", [st, st.subspaces], ids=["frames", "spans"])
+@pytest.mark.parametrize("scale", ["linear", "log"])
+@pytest.mark.longer("jax", "dask")
+@pytest.mark.sampled("jax", "dask", dtype=["float64"], scale=["log"])
+def test_a_number_takes_the_cubic_that_an_array_takes(lib, rng, dtype, space, scale):
+    x, w = np.array([4, 2, 2.5, 3.2]), rng.uniform(0.5, 2, 7)
+    points = Path(rng, np.result_type(dtype, float)).at(x / 4) / np.sqrt(w)[:, None]
+    f = space.interpolate(x, lib.array(points.astype(dtype)), kind="cubic", scale=scale, mass=[*w])
+    queries = [2, 2.2, np.float64(2.5), 3.9, 4]
+    found = np.stack([lib.host(f(q)) for q in queries])
+    assert found.dtype == dtype
+    assert_close(found, lib.host(f(queries)), 50 * truth.eps(dtype))
+    for q, message in [(4.1, "outside the sampled range"), (np.nan, "must be finite")]:
+        with pytest.raises(ValueError, match=message):
+            f(q)
