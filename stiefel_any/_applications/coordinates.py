@@ -1,7 +1,7 @@
 """Frames as plain real vectors: a chart, and an orthonormal basis of its tangent space."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -78,6 +78,7 @@ class Chart:
             self._mass = None if mass is None else mass._replace(B=copy(b, mass.B))
             self._base = copy(b, exact_frames(inputs, 0, "U"))
             self._reflector = self._on_mesh(Reflector.of, b, self._base, self._mass)
+            self._triangle = _Triangle.of(b, U) if self._turns and not self._complex else None
 
     def coordinates(self, V: Array) -> Array:
         """The real coordinates, of shape (..., dim), of the frames `V`, of shape (..., n, p).
@@ -133,11 +134,10 @@ class Chart:
     def _to_vector(self, b: Backend, reflector: Reflector, xi: Array) -> Array:
         xp, (A, C) = b.xp, reflector.split(b, xi)
         parts = [_flat(b, X) for X in ([xp.real(C), xp.imag(C)] if self._complex else [C])]
-        if self._turns and self._complex:  # Re A is skew and Im A symmetric, so the sum has both
+        if self._triangle is not None:
+            parts.insert(0, math.sqrt(2 * self._beta) * self._triangle.pack(b, A))
+        elif self._turns:  # Re A is skew and Im A symmetric, so their sum holds both
             parts.insert(0, math.sqrt(self._beta) * _flat(b, xp.real(A) + xp.imag(A)))
-        elif self._turns:
-            upper = np.flatnonzero(np.triu(np.ones(A.shape[-2:]), 1))
-            parts.insert(0, math.sqrt(2 * self._beta) * _take(b, _flat(b, A), upper))
         return xp.concat(parts, axis=-1)
 
     def _to_tangent(self, b: Backend, reflector: Reflector, x: Array) -> Array:
@@ -149,14 +149,12 @@ class Chart:
         C = matrix(self._turns, n - p)
         if self._complex:
             C = C + 1j * matrix(self._turns + (n - p) * p, n - p)
-        if not self._turns:
-            return reflector.join(b, None, C)
-        if self._complex:
+        if self._triangle is not None:
+            A = self._triangle.unpack(b, x[..., : self._turns] / math.sqrt(2 * self._beta))
+        elif self._turns:
             X = matrix(0, p) / math.sqrt(self._beta)
-            return reflector.join(b, skew(b, X) + 1j * sym(b, X), C)
-        upper = np.triu(np.ones((p, p), int), 1)
-        X = _unflat(b, _take(b, x[..., : self._turns], (upper.cumsum() - 1).clip(0)), p, p)
-        return reflector.join(b, skew(b, X * b.constant(upper * math.sqrt(2 / self._beta), X)), C)
+            A = skew(b, X) + 1j * sym(b, X)
+        return reflector.join(b, A if self._turns else None, C)
 
     # Precision and place.
 
@@ -183,6 +181,30 @@ class Chart:
         return X if self._layout is None else self._layout.place(X)
 
 
+class _Triangle(NamedTuple):
+    """Between a real skew matrix and the entries above its diagonal, row by row."""
+
+    upper: Array
+    #: For each entry of the matrix, its place among those and its sign.
+    places: Array
+    signs: Array
+
+    @classmethod
+    def of(cls, b: Backend, like: Array) -> "_Triangle":
+        i, j = np.indices((p := like.shape[-1], p))
+        low, high = np.minimum(i, j), np.maximum(i, j)
+        places = np.where(i == j, 0, low * (2 * p - low - 3) // 2 + high - 1)
+        indices = np.flatnonzero(i < j), places.ravel()
+        upper, places = (k if b.splits_rows else b.constant(k, like, b.xp.int32) for k in indices)
+        return cls(upper, places, b.constant(np.sign(j - i), like))
+
+    def pack(self, b: Backend, A: Array) -> Array:
+        return _take(b, _flat(b, A), self.upper)
+
+    def unpack(self, b: Backend, x: Array) -> Array:
+        return _unflat(b, _take(b, x, self.places), *self.signs.shape) * self.signs
+
+
 def _alone(x: Any) -> tuple[Backend, Array]:
     inputs = convert({"x": x})
     return inputs.b, inputs.arrays[0]
@@ -204,6 +226,4 @@ def _reshaped(b: Backend, x: Array, shape: tuple[int, ...]) -> Array:
 
 def _take(b: Backend, x: Array, indices: Array) -> Array:
     """Along the last axis."""
-    if b.splits_rows:
-        return x[..., indices]
-    return b.xp.take(x, b.constant(indices, x, b.xp.int32), axis=x.ndim - 1)
+    return x[..., indices] if b.splits_rows else b.xp.take(x, indices, axis=x.ndim - 1)

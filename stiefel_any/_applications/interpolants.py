@@ -143,24 +143,17 @@ class Cubic(Interpolant):
         estimated = slopes is None and len(samples.x) > 2
         if estimated:
             check_twins(samples, Edges.in_line(samples.x), min(1e11, 1e-2 / data.epsilon))
-        forward, backward = self._chords(_LEFT, _RIGHT), self._chords(_RIGHT, _LEFT)
+        self._forward, self._backward = self._chords(_LEFT, _RIGHT), self._chords(_RIGHT, _LEFT)
         if estimated:
             windows, weights = samples.slope_weights()
             swings = Swings.of_cubic(samples.x, windows, weights)
             warn_if_swinging(data.space, data.points, samples, swings)
-            slopes = self._estimate_slopes(b, forward, backward, windows, weights)
+            slopes = self._estimate_slopes(b, windows, weights)
         elif slopes is None:
-            slopes = b.xp.concat([forward, -backward]) / float(np.ptp(samples.x))
-        self._rays = _rays(backward, data.chart.tangent(data.points, slopes), forward)
+            slopes = b.xp.concat([self._forward, -self._backward]) / float(np.ptp(samples.x))
+        self._slopes = data.chart.tangent(data.points, slopes)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_rays" not in state:  # earlier pickles hold the three apart
-            state["_rays"] = _rays(*map(state.pop, ("_backward", "_slopes", "_forward")))
-        vars(self).update(state)
-
-    def _estimate_slopes(
-        self, b: Backend, forward: Array, backward: Array, windows: Array, weights: Array
-    ) -> Array:
+    def _estimate_slopes(self, b: Backend, windows: Array, weights: Array) -> Array:
         U = self._points
         # Differences, so that a constant path has no slope whatever the rounding.
         return sum(
@@ -172,12 +165,12 @@ class Cubic(Interpolant):
         U, (i, s) = self._points, locate(self._samples.x, q)
         s, h = as_factor(b, s, U, 2), b.take(as_factor(b, np.diff(self._samples.x), U, 2), i)
 
-        def parabola(end: Array, side: int, chord: Array, slope: Array) -> Array:
-            rays = b.take(self._rays, end)
-            xi = chord * rays[:, side, ...] + slope * rays[:, 1, ...]
+        def parabola(end: Array, chords: Array, chord: Array, slope: Array) -> Array:
+            xi = chord * b.take(chords, i) + slope * b.take(self._slopes, end)
             return self._retract(b.take(U, end), xi)
 
-        left, right = parabola(i, 2, *_parabola(s, h)), parabola(i + 1, 0, *_parabola(1 - s, -h))
+        left = parabola(i, self._forward, *_parabola(s, h))
+        right = parabola(i + 1, self._backward, *_parabola(1 - s, -h))
         return self._chart.between(left, right, s)
 
     def _at_number(self, b: Backend, parameter: Any) -> Array | None:
@@ -185,22 +178,18 @@ class Cubic(Interpolant):
         found = self._samples.locate_number(parameter)
         if found is None or b.splits_rows or getattr(self, "_layout", None):  # rows must stay apart
             return None
-        i, s, h = found
-        U, rays = self._points[i : i + 2, ...], self._rays[i : i + 2, ...]
-        weights = b.constant([[[0.0, *_parabola(s, h)[::-1]]], [[*_parabola(1 - s, -h), 0.0]]], U)
-        xi = b.xp.reshape(weights @ b.xp.reshape(rays, (2, 3, -1)), U.shape)
+        xp, (i, s, h) = b.xp, found
+        ends, interval = slice(i, i + 2), slice(i, i + 1)
+        U, left, right = self._points[ends, ...], _parabola(s, h), _parabola(1 - s, -h)
+        rays = self._forward[interval, ...], self._slopes[ends, ...], self._backward[interval, ...]
+        weights = b.constant([(*left, 0.0, 0.0), (0.0, 0.0, *right[::-1])], U)
+        xi = xp.reshape(weights @ xp.reshape(xp.concat(rays), (4, -1)), U.shape)
         return self._chart.between_steps(b, U, xi, s)
 
 
 def _parabola(s: Array, h: Array) -> tuple[Array, Array]:
     """The weights of the chord and the slope, a share `s` along an interval of length `h`."""
     return s**2, s * (1 - s) * h
-
-
-def _rays(backward: Array, slopes: Array, forward: Array) -> Array:
-    """(N, 3, n, p): at each frame the chord back, the slope and the chord ahead."""
-    xp, none = get_backend(slopes).xp, 0 * slopes[:1, ...]
-    return xp.stack([xp.concat([none, backward]), slopes, xp.concat([forward, none])], axis=1)
 
 
 class Radial(Interpolant):

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..backends import Backend
 from ..backends._frames.space import Space
-from ..backends._linalg.dtypes import eps
+from ..backends._linalg.dtypes import eps, is_double
 from ..backends._linalg.elementary import adjoint, diagonal, dot, eye, real
 from ..backends._typing import Array
 from .procrustes import nearest_unitary
 
-# A pair is settled if d ≥ this times r², where r is 1 for the frames themselves.
-_NEAR = 0.1
+# A pair is settled if d ≥ this times r², where r is 1 for the frames themselves. Double
+# precision has more digits to spare, and measuring again is dear.
+_NEAR = {"single": 0.1, "double": 0.05}
 
 
 class Pairs(NamedTuple):
@@ -50,7 +51,7 @@ def overlaps(space: Space, U: Array, V: Array, wanted: Array, spans: bool) -> It
         right = left if V is U else _Offsets.of(space, centre, V, columns, spans)
         T, S, radii = _near(space, left, right, i, j)
         squares = _trace(b, S) if spans else _trace(b, S) + dot(b, T, T)
-        settled = np.sqrt(abs(_on_host(b, squares))) + eps(b, U) >= _NEAR * radii
+        settled = np.sqrt(abs(_on_host(b, squares))) + eps(b, U) >= _near_limit(b, U) * radii
         k = np.flatnonzero(settled | (rows[i] == anchor))
         pending[rows[i[k]], columns[j[k]]] = False
         yield Pairs(rows[i[k]], columns[j[k]], eye(b, T) + b.take(T, k), b.take(S, k))
@@ -76,10 +77,16 @@ def _products(space: Space, U: Array, V: Array) -> Array:
     return b.xp.reshape(blocks, (N * M, p, p))
 
 
+def _near_limit(b: Backend, like: Array) -> float:
+    return _NEAR["double" if is_double(b, like) else "single"]
+
+
 def _is_near(b: Backend, M: Array, spans: bool) -> Array:
     """By the chord, on the host."""
     p = M.shape[-1]
-    return _on_host(b, p - dot(b, M, M) if spans else 2 * (p - _trace(b, M))) < _NEAR**2
+    return (
+        _on_host(b, p - dot(b, M, M) if spans else 2 * (p - _trace(b, M))) < _near_limit(b, M) ** 2
+    )
 
 
 def _huddled(space: Space, U: Array, V: Array, spans: bool) -> bool:

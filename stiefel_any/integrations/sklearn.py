@@ -131,7 +131,7 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         if self.align is not None:
             # Some that follow one noisy frame would turn otherwise to follow the centre.
             X = self._aligned(X, X[0, ...])
-            X = self._aligned(X, barycenter(X, method="quasi_geodesic", **options).point)
+            X = self._aligned(X, average(X, method=self.method, **options).point)
         return average(X, method=self.method, **options).point
 
     def _aligned(self, X: Array, reference: Array) -> Array:

@@ -114,13 +114,11 @@ def _aligned_along(space: Space, frames: Array, tree: Edges) -> Array:
 class _Cubic(Cubic):
     """Slopes come from chords that are carried along the path, which may turn by any angle."""
 
-    def _estimate_slopes(
-        self, b: Backend, forward: Array, backward: Array, windows: Array, weights: Array
-    ) -> Array:
+    def _estimate_slopes(self, b: Backend, windows: Array, weights: Array) -> Array:
         U, own = self._points, np.arange(len(windows))[:, None]
         back = own[::-1, 0]
-        ahead = self._one_side(b, U, forward, windows - own, weights)
-        chords = b.take(backward, back[1:])
+        ahead = self._one_side(b, U, self._forward, windows - own, weights)
+        chords = b.take(self._backward, back[1:])
         behind = self._one_side(b, b.take(U, back), chords, (own - windows)[back], weights[back])
         return ahead + b.take(behind, back)
 

@@ -18,8 +18,8 @@ def parallel_transport(
 ) -> Array:
     """Carry the tangent `eta` along the geodesic exp(U, tξ) to t = 1, keeping inner products.
 
-    It is the reflection η - 2YYᴴη in the midpoint Y = exp(U, ξ/2), which equals Theorem 2.4 of
-    Edelman, Arias and Smith (1998). The cost is that of `exp` and three more tall products.
+    It is the reflection η - 2YYᴴη in the midpoint Y = exp(U, ξ/2), as the Grassmann
+    manifold is a symmetric space. The cost is that of `exp` and three more tall products.
     `stiefel_any.parallel_transport` differs: it would also turn the basis within its span.
 
     Parameters

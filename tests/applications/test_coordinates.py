@@ -184,6 +184,16 @@ def test_jit_vmap_and_grad(rng, kind):
         assert np.isnan(jax.jit(st.chart(U).coordinates)(-U)).all()
 
 
+@pytest.mark.longer
+def test_one_compiled_graph(rng):
+    torch = pytest.importorskip("torch")
+    around = st.chart(torch.tensor(frame(rng, 5, 3)))
+    x = torch.tensor(rng.standard_normal((2, around.dim)) / 5)
+    options = {"backend": "aot_eager", "fullgraph": True}
+    back = torch.compile(lambda x: around.coordinates(around.frame(x)), **options)(x)
+    assert_close(back.numpy(), x.numpy(), 1e-14)
+
+
 def test_outside_the_chart(lib):
     U = np.eye(4, 2)
     with pytest.raises(st.DomainError, match=r"batch index 1.*st\.align"):
