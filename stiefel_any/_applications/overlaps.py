@@ -51,7 +51,8 @@ def overlaps(space: Space, U: Array, V: Array, wanted: Array, spans: bool) -> It
         right = left if V is U else _Offsets.of(space, centre, V, columns, spans)
         T, S, radii = _near(space, left, right, i, j)
         squares = _trace(b, S) if spans else _trace(b, S) + dot(b, T, T)
-        settled = np.sqrt(abs(_on_host(b, squares))) + eps(b, U) >= _near_limit(b, U) * radii
+        beyond_rounding = (_on_host(b, squares) - 8 * eps(b, U) * radii).clip(0)
+        settled = np.sqrt(beyond_rounding) + eps(b, U) >= _near_limit(b, U) * radii
         k = np.flatnonzero(settled | (rows[i] == anchor))
         pending[rows[i[k]], columns[j[k]]] = False
         yield Pairs(rows[i[k]], columns[j[k]], eye(b, T) + b.take(T, k), b.take(S, k))

@@ -147,6 +147,7 @@ def test_bad_options(options, message):
 
 
 @pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 def test_a_far_frame_of_little_weight_names_the_weights(lib):
     """An aligned path, whose ends lie at right angles to the middle of a Gaussian window."""
     angles = np.linspace(-np.pi / 2, np.pi / 2, 11)

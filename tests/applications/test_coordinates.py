@@ -14,7 +14,9 @@ from stiefel_any import subspaces
 pytestmark = [
     pytest.mark.longer("jax"),
     pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"], double=["float64"]),
-    pytest.mark.sampled("jax", dtype=["float64", "complex64"], shape=[(7, 3), (3, 3)]),
+    pytest.mark.longer("dask", shape=[(4, 1), (3, 3)]),
+    pytest.mark.sampled("jax", dtype=["float64"], shape=[(7, 3)]),
+    pytest.mark.sampled("strict", "cupy", "dask", dtype=["float64", "complex64"]),
 ]
 SHAPES = [(7, 3), (4, 1), (3, 3), (1, 1)]
 CHARTS = {"frames": st.chart, "spans": subspaces.chart}
@@ -48,6 +50,7 @@ def test_round_trip_and_inner_products(lib, rng, dtype, shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.sampled("jax")
 def test_spans(lib, rng, dtype, shape):
     n, p = shape
     U, V = frame(rng, n, p, dtype=dtype), frame(rng, 3, n, p, dtype=dtype)
@@ -73,6 +76,7 @@ def test_rounding_does_not_change_the_basis_at_a_degenerate_base(rng, double, sh
         assert_close(st.chart(st.retract(U, sign * 1e-12 * tangent(rng, U))).frame(x), V, 1e-9)
 
 
+@pytest.mark.sampled("jax")
 def test_degenerate_bases_agree_between_libraries(lib, rng):
     U = degenerate_bases(8, 3)
     V = st.retract(U, tangent(rng, U))
@@ -99,6 +103,7 @@ def test_every_method_and_shape(p, extra, method, is_complex):
 
 
 @pytest.mark.parametrize("kind", CHARTS)
+@pytest.mark.sampled("jax")
 def test_weights_are_a_change_of_rows(lib, rng, double, kind):
     U, xi = sample(rng, 7, 3, dtype=double)
     V, w = st.retract(U, xi), np.geomspace(1e-4, 1e3, 7)
@@ -110,6 +115,7 @@ def test_weights_are_a_change_of_rows(lib, rng, double, kind):
 
 
 @pytest.mark.parametrize("kind", CHARTS)
+@pytest.mark.sampled("jax")
 def test_batches_broadcast_and_may_be_empty(lib, rng, kind):
     U = frame(rng, 2, 1, 5, 2)
     around = CHARTS[kind](lib.array(U))
@@ -168,6 +174,7 @@ def test_autograd(rng, kind, double):
 
 
 @pytest.mark.longer
+@pytest.mark.sampled(kind=["frames"])
 @pytest.mark.parametrize("kind", CHARTS)
 def test_jit_vmap_and_grad(rng, kind):
     jax = pytest.importorskip("jax")
@@ -194,6 +201,7 @@ def test_one_compiled_graph(rng):
     assert_close(back.numpy(), x.numpy(), 1e-14)
 
 
+@pytest.mark.sampled("jax")
 def test_outside_the_chart(lib):
     U = np.eye(4, 2)
     with pytest.raises(st.DomainError, match=r"batch index 1.*st\.align"):

@@ -202,8 +202,8 @@ def test_bad_queries():
 
 @pytest.mark.parametrize("space", [st, st.subspaces], ids=["frames", "spans"])
 @pytest.mark.parametrize("scale", ["linear", "log"])
-@pytest.mark.longer("jax", "dask")
-@pytest.mark.sampled("jax", "dask", dtype=["float64"], scale=["log"])
+@pytest.mark.longer("jax", "strict", "cupy", "dask")
+@pytest.mark.sampled("jax", "strict", "cupy", "dask", dtype=["float64"], scale=["log"], space=[st])
 def test_a_number_takes_the_cubic_that_an_array_takes(lib, rng, dtype, space, scale):
     x, w = np.array([4, 2, 2.5, 3.2]), rng.uniform(0.5, 2, 7)
     points = Path(rng, np.result_type(dtype, float)).at(x / 4) / np.sqrt(w)[:, None]

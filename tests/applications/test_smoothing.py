@@ -13,7 +13,8 @@ from stiefel_any._applications import smoothers
 pytestmark = [
     pytest.mark.longer("jax"),
     pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"]),
-    pytest.mark.sampled("jax", dtype=["float64", "complex64"]),
+    pytest.mark.sampled("jax", dtype=["float64"], shape=[(7, 3)]),
+    pytest.mark.sampled("strict", "cupy", "dask", dtype=["float64", "complex64"]),
 ]
 both = pytest.mark.parametrize("space", [st, subspaces], ids=["frames", "spans"])
 QUERIES = np.linspace(0, 1, 41)
@@ -68,6 +69,7 @@ def test_a_number_gives_scipys_spline(lib, rng, dtype, shape):
 
 
 @pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.sampled("jax")
 def test_several_parameters_give_scipys_thin_plate(lib, rng, flat):
     x, q = np.array([[0, 0], [1, 1], [1, 1], *rng.random((9, 2))]), rng.random((4, 2))
     x, q = (x[:, [0, 0]], q[:, [0, 0]]) if flat else (x, q)
@@ -108,6 +110,7 @@ def test_auto_over_two_parameters(rng, space, length):
 
 @both
 @pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.sampled("jax")
 def test_auto_and_mass_agree_between_libraries(lib, rng, dtype, space, width):
     x, w = rng.random((12, width)), rng.uniform(0.1, 9, 9)
     points, root = noisy(rng, surface(rng, 1.5, (9, 2), dtype)(x), 0.1), np.sqrt(w)[:, None]
@@ -206,6 +209,7 @@ def test_autograd(rng, space, width):
 
 
 @pytest.mark.longer
+@pytest.mark.sampled(space=[st])
 @both
 def test_jit(rng, space):
     jax = pytest.importorskip("jax")
@@ -223,6 +227,7 @@ def test_jit(rng, space):
 
 @pytest.mark.parametrize("turn", [[[1, 0], [0, -1]], -np.eye(2), [[0, 1], [1, 0]]])
 @pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.sampled("jax")
 def test_flips_do_not_pass_for_noise(lib, rng, turn, width):
     x = rng.random((8, width))
     points = surface(rng, 0.5, (6, 2))(x)

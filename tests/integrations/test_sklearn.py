@@ -15,14 +15,13 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.utils import estimator_checks
 
 from stiefel_any.integrations.sklearn import TangentSpace
 
 pytestmark = [
     pytest.mark.longer("jax"),
     pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"]),
-    pytest.mark.sampled("jax", dtype=["float64"]),
+    pytest.mark.sampled("jax"),
 ]
 kinds = pytest.mark.parametrize("kind", ["frame", "subspace"])
 
@@ -118,8 +117,11 @@ def test_tables_of_features(rng):
         "check_set_params",
     ],
 )
-def test_conventions(check):
+def test_conventions(check, monkeypatch):
     """Those of scikit-learn's own checks that do not feed it a table."""
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without it, version 1.6 cannot import them
+    from sklearn.utils import estimator_checks
+
     getattr(estimator_checks, check)("TangentSpace", TangentSpace())
 
 
