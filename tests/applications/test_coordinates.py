@@ -13,6 +13,7 @@ from stiefel_any import subspaces
 
 pytestmark = [
     pytest.mark.longer("jax"),
+    pytest.mark.longer("torch", dtype=["float64", "complex64"]),
     pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"], double=["float64"]),
     pytest.mark.longer("dask", shape=[(4, 1), (3, 3)]),
     pytest.mark.sampled("jax", dtype=["float64"], shape=[(7, 3)]),
@@ -116,6 +117,7 @@ def test_weights_are_a_change_of_rows(lib, rng, double, kind):
 
 @pytest.mark.parametrize("kind", CHARTS)
 @pytest.mark.sampled("jax")
+@pytest.mark.longer("dask")
 def test_batches_broadcast_and_may_be_empty(lib, rng, kind):
     U = frame(rng, 2, 1, 5, 2)
     around = CHARTS[kind](lib.array(U))

@@ -100,6 +100,7 @@ def test_far_frames_and_metrics(rng):
 
 @both
 @pytest.mark.sampled("jax")
+@pytest.mark.longer("strict", "cupy", "dask")
 def test_mass(lib, rng, space):
     points, w = around(rng, frame(rng, 13, 2), [0, 1e-9, 0.5, 0.7]), rng.uniform(0.1, 9, 13)
     expected, B = pair_by_pair(space, points, points), np.diag(w) + 0.05
@@ -112,6 +113,7 @@ def test_mass(lib, rng, space):
 
 @both
 @pytest.mark.sampled("jax")
+@pytest.mark.longer("strict", "cupy", "dask")
 def test_few_frames_lists_and_rough_input(lib, rng, space):
     points = around(rng, frame(rng, 13, 2), [0, 0.3, 0.5])
     expected = pair_by_pair(space, points, points)

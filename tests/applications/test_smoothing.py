@@ -12,6 +12,7 @@ from stiefel_any._applications import smoothers
 
 pytestmark = [
     pytest.mark.longer("jax"),
+    pytest.mark.longer("torch", dtype=["float64", "complex64"]),
     pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"]),
     pytest.mark.sampled("jax", dtype=["float64"], shape=[(7, 3)]),
     pytest.mark.sampled("strict", "cupy", "dask", dtype=["float64", "complex64"]),

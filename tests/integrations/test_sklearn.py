@@ -19,8 +19,8 @@ from sklearn.pipeline import make_pipeline
 from stiefel_any.integrations.sklearn import TangentSpace
 
 pytestmark = [
-    pytest.mark.longer("jax"),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"]),
+    pytest.mark.longer("jax", "strict", "dask"),
+    pytest.mark.longer("torch", "cupy", dtype=["float64"]),
     pytest.mark.sampled("jax"),
 ]
 kinds = pytest.mark.parametrize("kind", ["frame", "subspace"])
