@@ -17,6 +17,7 @@ FLOORS = {
     "optax": "0.2.4",
     "pymanopt": "2.2.1",
     "pymor": "2025.1.1",  # before 2025, `to_numpy` gave the vectors as rows
+    "sklearn": "1.6.1",
 }
 
 

@@ -5,6 +5,7 @@ second one: the whole frame, in memory or spilled. Each task here has those step
 """
 
 import collections
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -52,7 +53,7 @@ def map_rows(
             if key in steps and key not in fused:
                 fused[key] = steps[key]
                 pending.extend(steps[key].dependencies)
-        tasks[task.key] = Task.fuse(*fused.values(), key=task.key)
+        tasks[task.key] = Task.fuse(*_guarded(fused), key=task.key)
         parts |= fused
     layer = _FusedLayer(tasks)
     layer.parts = parts
@@ -61,6 +62,20 @@ def map_rows(
     sources = {n for n, x in graph.layers.items() if not read.isdisjoint(x.get_output_keys())}
     graph = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: sources})
     return da.Array(graph, name, chunks, meta=meta)
+
+
+def _guarded(steps: dict[Any, Any]) -> list[Any]:
+    """The steps, with those that several others read hidden from Dask's optimiser.
+
+    Inside a fused task it merges a slice into the slice before it, whoever else reads that one.
+    """
+    uses = collections.Counter(key for step in steps.values() for key in step.dependencies)
+    return [
+        Task(key, functools.partial(step.func), *step.args, **step.kwargs)
+        if uses[key] > 1 and type(step) is Task
+        else step
+        for key, step in steps.items()
+    ]
 
 
 def _key(x: Array, index: tuple[int, ...]) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._checks.inputs import Inputs, convert, prepare
+from .._checks.mass import check_invertible
 from .._checks.values import check_finite
 from .._maps.projections import exact_frames
 from .._maps.retraction import inverse_retract, retract
@@ -75,6 +76,8 @@ class Chart:
         self.dim: int = self._turns + (1 + self._complex) * (n - p) * p
         self._layout = layout_of(b, [U])
         with b.context(U):
+            if mass is not None:
+                check_invertible(b, mass, "coordinates")
             self._mass = None if mass is None else mass._replace(B=copy(b, mass.B))
             self._base = copy(b, exact_frames(inputs, 0, "U"))
             self._reflector = self._on_mesh(Reflector.of, b, self._base, self._mass)

@@ -224,7 +224,7 @@ class Lazy(Interpolant):
         return b.run(job, list(self._points), self._chart.mass, q=q, **self._options)
 
 
-@kernel("interpolant")
+@kernel("interpolant", generic="it builds a whole interpolant, in a task")
 def _on_coordinates(space: Space, *frames: Array, q: Array, recipe: Any, rounding: float) -> Array:
     samples, chart, build, smoothing = recipe
     inputs = Inputs(space.b, (space.b.xp.stack(frames),), None, rounding, space.mass)

@@ -66,7 +66,11 @@ def pairwise_distances(
     return table(points, others, mass, measure, callback)
 
 
-@kernel("distance_tile", scalar=True)
+@kernel(
+    "distance_tile",
+    scalar=True,
+    generic="it picks pairs from a stack, which then use other kernels",
+)
 def _tile(space: Space, U: Array, V: Array, *, beta: float, corner: str) -> Array:
     b, tile, (n, p) = space.b, Tile.of(U, V, corner), U.shape[-2:]
 

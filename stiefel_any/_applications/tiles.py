@@ -143,7 +143,11 @@ def _tiles(
                 callback(done, total)
 
 
-@kernel("tile_on_coordinates", scalar=True)
+@kernel(
+    "tile_on_coordinates",
+    scalar=True,
+    generic="it picks pairs from a stack, which then use other kernels",
+)
 def _on_coordinates(
     space: Space, Z: Array, *, tile: str, k: int, m: int, p: int, rounding: float, **options: Any
 ) -> Array:

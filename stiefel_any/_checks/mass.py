@@ -146,11 +146,11 @@ def _check_diagonal(b: Backend, mass: Mass, like: Array) -> None:
         raise ValueError(f"{NOT_DEFINITE}: {name} is {values[i]}. {DEFINITE_REMEDY}")
 
 
-def check_invertible(b: Backend, mass: Mass) -> None:
+def check_invertible(b: Backend, mass: Mass, users: str = "gradients and Hessians") -> None:
     if mass.kind == "weights" and b.known(mass.B) and exceeds(b, indicator(b, mass.B == 0), 0):
         i = int(np.argmax(b.to_host(mass.B) == 0))
         raise ValueError(
-            f"mass[{i}] is 0, but gradients and Hessians divide by the weights. Drop the rows of "
+            f"mass[{i}] is 0, but {users} divide by the weights. Drop the rows of "
             "zero weight from all arguments, or give them a small positive weight."
         )
 

@@ -213,24 +213,26 @@ def _exp(space: Space, U: Array, xi: Array, *, check: bool, rounding: float) -> 
         check_point(space, "U", U, rounding)
     V = geodesic(b, step).evaluate()
     if check:
-        _check_horizontal(space, step.overlap(), xi, tangent_tolerance(rounding))
+        check_horizontal(space, step.overlap(), xi, rounding)
         if space.mass and failed_entry(b, V):
             check_definite(space, xi)
         check_step(b, V, xi)
     return V
 
 
-def _check_horizontal(space: Space, overlap: Array, xi: Array, tolerance: float) -> None:
-    b = space.b
+def check_horizontal(
+    space: Space, overlap: Array, xi: Array, rounding: float, name: str = "xi"
+) -> None:
+    b, tolerance = space.b, tangent_tolerance(rounding)
     if not b.known(overlap) or not first_failure(b, b.norm(overlap), tolerance):
         return
     scale = safe_scale(b, xi, 1.0)
     defect = b.norm(overlap / scale) / b.xp.maximum(space.norm(xi / scale), 1 / scale)
     if bad := first_failure(b, defect, tolerance):
-        check_finite(b, "xi", xi)
+        check_finite(b, name, xi)
         check_definite(space, xi)
         raise ValueError(
-            f"xi is not tangent at the span of U{bad.where}: Uᴴxi has relative size "
+            f"{name} is not tangent at the span of U{bad.where}: Uᴴ{name} has relative size "
             f"{bad.value:.2e}, above {tolerance:.1e}. subspaces.project_tangent removes that part."
         )
 

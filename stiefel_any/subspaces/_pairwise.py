@@ -38,7 +38,7 @@ def pairwise_distances(
     return table(points, others, mass, measure, callback)
 
 
-@kernel("subspace_distance_tile", scalar=True)
+@kernel("subspace_distance_tile", scalar=True, generic="it needs singular values")
 def _tile(space: Space, U: Array, V: Array, *, corner: str) -> Array:
     b, tile = space.b, Tile.of(U, V, corner)
     found = overlaps(space, tile.U, tile.V, tile.wanted, spans=True)

@@ -4,13 +4,13 @@ from typing import Any
 
 from .._checks.inputs import prepare
 from .._checks.mass import check_definite
-from .._checks.values import check_finite, check_point, check_step, failed_entry, tangent_tolerance
+from .._checks.values import check_point, check_step, failed_entry
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._typing import Array
 from ..geometry.step import Step
 from ._formulas import geodesic
-from ._maps import _check_horizontal
+from ._maps import check_horizontal
 
 
 def parallel_transport(
@@ -55,19 +55,9 @@ def _parallel_transport(
         check_point(space, "U", U, rounding)
     Y = geodesic(b, half_step).evaluate()
     if check:
-        _check_horizontal(space, 2 * half_step.overlap(), xi, tangent_tolerance(rounding))
+        check_horizontal(space, 2 * half_step.overlap(), xi, rounding)
         if space.mass and failed_entry(b, Y):
             check_definite(space, xi)
         check_step(b, Y, xi)
-        _check_carried(space, U, eta, tangent_tolerance(rounding))
+        check_horizontal(space, space.gram(U, eta), eta, rounding, "eta")
     return b.combine((Y, -2 * space.gram(Y, eta)), (eta, None))
-
-
-def _check_carried(space: Space, U: Array, eta: Array, tolerance: float) -> None:
-    if not space.b.known(U, eta):
-        return
-    try:
-        _check_horizontal(space, space.gram(U, eta), eta, tolerance)
-    except ValueError as error:  # that check calls its argument xi
-        check_finite(space.b, "eta", eta)
-        raise ValueError(str(error).replace("xi ", "eta ")) from None

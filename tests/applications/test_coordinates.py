@@ -232,3 +232,8 @@ def test_bad_input(kind):
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_a_weight_of_zero_is_refused():
+    with pytest.raises(ValueError, match=r"mass\[2\] is 0, but coordinates divide"):
+        st.chart(np.eye(3, 1), mass=[1, 1, 0])

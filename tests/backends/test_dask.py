@@ -246,3 +246,9 @@ def test_on_a_cluster_that_loses_a_worker(client, data, tmp_path):
     (tmp_path / "restarted").touch()
     assert_close(future.result(timeout=60), data[1], 1e-14)
     assert set(client.nthreads()) != before
+
+
+def test_frames_that_are_slices_of_a_slice(rng):
+    points = st.curve(*sample(rng, 8, 2))(np.linspace(0, 1, 6))
+    mean = st.barycenter(da.from_array(points, chunks=(6, 4, 2))[1:5]).point
+    assert_close(mean.compute(), st.barycenter(points[1:5]).point, 1e-9)

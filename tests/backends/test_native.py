@@ -52,6 +52,11 @@ MAPS = {
     "retract project": lambda U, xi, **options: st.project(U + xi, **options),
     "retract any": lambda U, xi, **options: st.retract(U, U + xi, project=True, **options),
     "retract subspaces": horizontal,
+    "parallel_transport of spans": along(
+        lambda U, *steps, **options: subspaces.parallel_transport(
+            U, *(subspaces.project_tangent(U, X, **options) for X in steps), **options
+        )
+    ),
     "parallel_transport": along(st.parallel_transport),
     "parallel_transport 0.7": along(st.parallel_transport, metric=0.7),
     "gradient": lambda U, xi, **options: st.riemannian_gradient(U, U + xi, metric=0.7, **options),

@@ -20,7 +20,10 @@ GENERIC = {
     "curve": "it builds a whole curve, whose points then use other kernels",
     "reviewed_inverse": "its warnings read the angles on the host",
     "subspace_angles": "it needs singular values",
-    "subspace_interpolant": "it blends frames of a stack, by eigenvectors",
+    "subspace_distance_tile": "it needs singular values",
+    "distance_tile": "it picks pairs from a stack, which then use other kernels",
+    "tile_on_coordinates": "it picks pairs from a stack, which then use other kernels",
+    "interpolant": "it builds a whole interpolant, in a task",
 }
 OPTIONS = {
     **{"check": True, "rounding": 0.0, "beta": 0.7, "name": "Z", "tol": None, "max_iter": 100},

@@ -7,7 +7,7 @@ import pytest
 
 
 @pytest.mark.longer
-@pytest.mark.parametrize("extra", ["pymanopt", "geoopt", "torch", "optax"])
+@pytest.mark.parametrize("extra", ["pymanopt", "geoopt", "torch", "optax", "sklearn"])
 def test_a_missing_library_names_its_extra(extra):
     script = f"import sys; sys.modules['{extra}'] = None; import stiefel_any.integrations.{extra}"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

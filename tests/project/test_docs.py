@@ -10,7 +10,7 @@ import stiefel_any as st
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-INTEGRATIONS = ["torch", "optax", "geoopt", "pymanopt", "pymor"]
+INTEGRATIONS = ["torch", "optax", "geoopt", "pymanopt", "pymor", "sklearn"]
 
 
 def examples(page):

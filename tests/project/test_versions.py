@@ -26,7 +26,7 @@ def test_the_floors_agree():
     declared = dict(re.findall(r"^([\w-]+)(?:\[.*\])?>=(.*)$", "\n".join(requirements), re.M))
     page = (ROOT / "docs" / "installing.md").read_text("utf-8").lower()
     for package, floor in FLOORS.items():
-        name = package.replace("_", "-")
+        name = "scikit-learn" if package == "sklearn" else package.replace("_", "-")
         assert declared["cupy-cuda12x" if name == "cupy" else name] == floor
         assert f"{name} | {floor} |" in page
 

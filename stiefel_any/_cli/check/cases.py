@@ -78,6 +78,15 @@ def _interpolate(interpolate: Callable[..., Any], kind: str, points: Array) -> A
     return interpolate([0, 1, 2], points, kind=kind)([0.4, 1.5])
 
 
+def _smooth(interpolate: Callable[..., Any], points: Array) -> Array:
+    return interpolate([0, 1, 3], points, kind="cubic", smoothing=0.01)([0.4, 1.5])
+
+
+def _there_and_back(chart: Callable[..., Any], U: Array, V: Array) -> Array:
+    around = chart(U)
+    return around.frame(around.coordinates(V))
+
+
 def _by_method(name: str, function: Callable[..., Array], arguments: str) -> list[Case]:
     iterates = function is st.inverse_retract
     return [
@@ -115,6 +124,10 @@ CASES = [
         Case(f"interpolate, {k}", partial(_interpolate, st.interpolate, k), "points")
         for k in _KINDS
     ),
+    Case("interpolate, smoothing", partial(_smooth, st.interpolate), "points"),
+    Case("chart, coordinates", lambda U, V: st.chart(U).coordinates(V), "U V"),
+    Case("chart, frame", partial(_there_and_back, st.chart), "U V"),
+    Case("pairwise_distances", st.pairwise_distances, "points", True),
     Case("random_point", _random_point, "U"),
     Case("random_tangent", partial(st.random_tangent, rng=1), "U"),
     Case("subspaces.angles", _spans.angles, "U V"),
@@ -126,6 +139,10 @@ CASES = [
     Case("subspaces.barycenter", lambda points: _spans.barycenter(points).point, "points", True),
     Case("subspaces.median", lambda points: _spans.median(points).point, "points", True),
     Case("subspaces.interpolate", partial(_interpolate, _spans.interpolate, "linear"), "points"),
+    Case("subspaces.interpolate, smoothing", partial(_smooth, _spans.interpolate), "points"),
+    Case("subspaces.chart", partial(_there_and_back, _spans.chart), "U V"),
+    Case("subspaces.pairwise_distances", _spans.pairwise_distances, "points"),
+    Case("subspaces.parallel_transport", _spans.parallel_transport, "U H H"),
     Case("expm", partial(_primitive, "expm"), "A"),
     Case("logm_unitary", partial(_primitive, "logm_unitary"), "Q"),
     Case("inv_sqrtm", partial(_primitive, "inv_sqrtm"), "S"),
