@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .._linalg.dispatch import Rule, replaceable
+from .._linalg.dispatch import Rule, replaceable, terse
 from .._linalg.dtypes import eps, is_complex, is_double, rounding_level
 from .._linalg.elementary import adjoint, eye, indicator, largest, nan_unless, triangle
 from .._linalg.guesses import Attempt, head_start, hedge
@@ -71,7 +71,7 @@ def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Arra
     def through_basis() -> Array:
         Q = _repeated_cholesky(space, X, H)
         R = space.gram(Q, X)
-        rotation, S = polar_decomposition(b, R)
+        rotation, S = polar_decomposition(terse(b, R), R)
         condition = b.norm(R) * b.norm(S) / math.sqrt(X.shape[-1])
         return times_in_place(space, Q, nan_unless(b, condition < 1 / (8 * eps(b, X)), rotation))
 
@@ -169,7 +169,8 @@ def _repeated_cholesky(space: Space, Y: Array, H: Array) -> Array:
         retry = Attempt(min(max(b.guesses.attempt + 1, Attempt.REMOTE), Attempt.GENERIC))
         b.guesses.assume(b.norm(H - I), 0.5, retry)
         return times_in_place(space, Y, b.inv_cholesky(H))
-    Y, H = b.iterate(step, step((Y, H)), remaining, 7)
+    ahead = b.known(H)  # a step ahead of the loop saves a read, but would be compiled apart
+    Y, H = b.iterate(step, step((Y, H)) if ahead else (Y, H), remaining, 8 - ahead)
     ok = b.norm(H - I) <= 0.5
     return times_in_place(space, Y, nan_unless(b, ok, b.inv_cholesky(xp.where(ok, H, I))))
 

@@ -18,10 +18,11 @@ from .._frames.mass import Mass
 from .._frames.probes import probes_exactly
 from .._kernel import Kernel
 from .._linalg import equations
+from .._linalg.dispatch import twin
 from .._linalg.elementary import adjoint, eye, largest, may_hold_nan
 from .._registry import Library
 from .._typing import Array
-from . import cpu, meshes, sums
+from . import cpu, meshes, rules, sums
 
 T = TypeVar("T")
 
@@ -39,6 +40,12 @@ class JaxBackend(Backend):
     norm = _compiled(Backend.norm)
     eigh = _compiled(Backend.eigh)
     svd = _compiled(Backend.svd)
+    differentiate = rules.differentiate
+    _tracks = True
+
+    def untracked(self, *arrays: Array) -> "JaxBackend":
+        """This backend for the inside of a primitive, where no derivative is taken."""
+        return twin(self, _tracks=False) if self.tracked(*arrays) else self
 
     def gram(self, X: Array, Y: Array) -> Array:
         if not (meshes.is_explicit(X) or meshes.is_explicit(Y)):
@@ -57,7 +64,7 @@ class JaxBackend(Backend):
         draws = super().gaussian(seed, shape, like)
         if on_mesh := meshes.layout_of(self, [like]):
             return on_mesh.place(draws)
-        if self.tracked(like) or len(like.devices()) > 1:
+        if isinstance(like, jax.core.Tracer) or len(like.devices()) > 1:
             return draws
         return jax.device_put(draws, like.device)
 
@@ -98,14 +105,14 @@ class JaxBackend(Backend):
         return super().run(job, arrays, **dict(options))
 
     def tracked(self, *arrays: Array) -> bool:
-        return any(isinstance(x, jax.core.Tracer) for x in arrays)
+        return self._tracks and any(isinstance(x, jax.core.Tracer) for x in arrays)
 
     def known(self, *arrays: Array) -> bool:
         return all(_value(x) is not None for x in arrays)
 
     def _read(self, x: Array) -> float | None:
-        value = _value(_largest(self.detach(x)))
-        return None if value is None else float(value)
+        value = _value(x)
+        return None if value is None else float(_largest(value))
 
     def branch(
         self, size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]
@@ -114,14 +121,15 @@ class JaxBackend(Backend):
         if value is not None:
             return near(value) if value <= limit else far()
         # Without the checkpoint, a gradient would allocate the far route's residuals on both.
-        result: T = lax.cond(_shared(size) <= limit, lambda: near(limit), jax.checkpoint(far))
+        far = jax.checkpoint(far) if self._tracks else far
+        result: T = lax.cond(_shared(size) <= limit, lambda: near(limit), far)
         return result
 
     def iterate(
         self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
     ) -> T:
-        if self.known(*jax.tree.leaves(state)):
-            return super().iterate(step, state, remaining, limit)
+        if not self._tracks or self.known(*jax.tree.leaves(state)):
+            return self.search(step, state, remaining, limit)
 
         def body(_: Array, state: T) -> Any:
             return lax.cond(_unfinished(remaining(state)), step, lambda state: state, state)

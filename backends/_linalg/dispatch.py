@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
@@ -12,6 +14,10 @@ if TYPE_CHECKING:
     from .._backend import Backend
 
 T = TypeVar("T")
+B = TypeVar("B", bound="Backend")
+
+# Up to this many entries, an operation takes longer to start than to compute.
+_SLIGHT_ENTRIES = 16**2
 
 #: Beside the members of `Backend`, the functions of which a backend may register its own twin.
 REPLACEABLE = {
@@ -43,6 +49,32 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
         return (function if b.fuse is None else b.fuse(function))(b, *args, **options)
 
     return call
+
+
+def is_slight(b: Backend, X: Array) -> bool:
+    """Whether X is small and being compiled, so that only the number of operations matters."""
+    return b.fuse is not None and math.prod(X.shape) <= _SLIGHT_ENTRIES and not b.known(X)
+
+
+def terse(b: Backend, X: Array) -> Backend:
+    """`b`, or if X is slight, a twin that compiles only the far route of each branch."""
+    return twin(b, branch=_far) if is_slight(b, X) else b
+
+
+def _far(size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]) -> T:
+    return far()
+
+
+def twin(b: B, **members: Any) -> B:
+    """A copy with other members; always the same one, as compiled functions are kept for each."""
+    return b if members.items() <= vars(b).items() else cast(B, _twin(b, *members.items()))
+
+
+@functools.cache
+def _twin(b: Backend, *members: tuple[str, Any]) -> Backend:
+    b = copy.copy(b)
+    vars(b).update(members)
+    return b
 
 
 class Rule(NamedTuple):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._typing import Array
-from .dispatch import Rule, differentiable, fused, replaceable
+from .dispatch import Rule, differentiable, fused, is_slight, replaceable
 from .dtypes import eps
 from .elementary import adjoint, affine, at_least, block, conj, diagonal, eye, nan_unless, real, sym
 from .guesses import head_start
@@ -55,6 +55,10 @@ def solve_lyapunov(b: Backend, M: Array, C: Array, *, hermitian: bool = False) -
 
 def solve_sylvester(b: Backend, P: Array, inverse: Array, C: Array) -> Array:
     """The X with PX + XP = C, for positive definite P and its `inverse`."""
+    if is_slight(b, P) and b.may_diagonalize(P) and b.may_diagonalize(C):
+        w, W = b.eigh(P)
+        sums = nan_unless(b, w > 0, w) + adjoint(b, w)
+        return W @ (b.gram(W, C @ W) / sums) @ adjoint(b, W)
     # With 1 in the geometric middle of the spectrum, half as many doublings do.
     scale = b.xp.sqrt(b.norm(inverse) / b.norm(P))
     return solve_lyapunov(b, P * scale, C * scale)

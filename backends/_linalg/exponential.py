@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._typing import Array
-from .dispatch import Rule, differentiable, replaceable
+from .dispatch import Rule, differentiable, replaceable, terse
 from .dtypes import eps
 from .elementary import adjoint, affine, at_least, block, eye, nan_unless
 from .frechet import Dual, companion_frechet, expm_skew_frechet
@@ -68,7 +69,7 @@ def _scale_and_square(b: Backend, series: Series, powers: list[Array], radius: A
         E, count = b.iterate(square, (E, count), lambda state: state[1], limit)
         return nan_unless(b, count <= 0, E)
 
-    return b.branch(radius, _reach(b), lambda bound: series(b, powers, bound), scaled)
+    return terse(b, powers[0]).branch(radius, _reach(b), partial(series, b, powers), scaled)
 
 
 def _reach(b: Backend) -> float:
@@ -94,25 +95,29 @@ COMPANION = Rule(_push_companion, _pull_companion)
 @replaceable
 def expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     """The two blocks of expm([[A, -G], [I, 0]]) [I; 0], for skew A and semidefinite G."""
-    xp, p = b.xp, A.shape[-1]
-    # The matrix is similar to the skew [[A, -√G], [√G, 0]], whose spectrum this bounds.
-    (P2, square), size = hermitian_powers(b, b.hermitian_product(A, A) - G)
-    if p**2 >= COMPANION_ENTRIES:  # one more squaring tightens it by more terms than it costs
-        size = xp.where(size < 1e3, xp.sqrt(hermitian_powers(b, b.detach(square))[1]), size)
-    radius = xp.sqrt(4 / 3 * size)
-
-    @differentiable(COMPANION)
-    def whole(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
-        I = eye(b, A)
-        E = _scale_and_square(b, EXP_SKEW, [block(b, [[A, -G], [I, 0 * I]])], radius)
-        return E[..., :p, :p], E[..., p:, :p]
+    if max(math.prod(A.shape), math.prod(G.shape)) < COMPANION_ENTRIES:
+        return _whole_companion(b, A, G)
+    P2, radius = _companion_radius(b, A, G)
 
     def near(bound: float) -> tuple[Array, Array]:
         return _first_columns(b, EXP_SKEW.cut(b, bound, A, G), A, -G, P2)
 
-    if math.prod(P2.shape) < COMPANION_ENTRIES:
-        return whole(b, A, G)
-    return b.branch(radius, _reach(b), near, lambda: whole(b, A, G))
+    return b.branch(radius, _reach(b), near, lambda: _whole_companion(b, A, G))
+
+
+def _companion_radius(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
+    """A² - G, and a bound on the spectrum of the skew [[A, -√G], [√G, 0]], which is similar."""
+    (P2, square), size = hermitian_powers(b, b.hermitian_product(A, A) - G)
+    if A.shape[-1] ** 2 >= COMPANION_ENTRIES:  # one more squaring saves more terms than it costs
+        size = b.xp.where(size < 1e3, b.xp.sqrt(hermitian_powers(b, b.detach(square))[1]), size)
+    return P2, b.xp.sqrt(4 / 3 * size)
+
+
+@differentiable(COMPANION)
+def _whole_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
+    p, I, radius = A.shape[-1], eye(b, A), _companion_radius(b, A, G)[1]
+    E = _scale_and_square(b, EXP_SKEW, [block(b, [[A, -G], [I, 0 * I]])], radius)
+    return E[..., :p, :p], E[..., p:, :p]
 
 
 def _first_columns(

@@ -6,11 +6,12 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._typing import Array
-from .dispatch import replaceable
+from .dispatch import is_slight, replaceable
 from .dtypes import eps
 from .elementary import affine, at_least, block, eye, nan_unless
 from .flow import normal_radius
 from .guesses import head_start
+from .polynomial import Polynomial
 from .series import ANGLE_OVER_SINE_GENERAL, EXP, Series
 
 if TYPE_CHECKING:
@@ -86,6 +87,10 @@ def _taylor(b: Backend, series: Series, X: Dual, radius: Array, limit: float) ->
     bound = None if b.guesses else b.read(radius)
     # A derivative converges behind its value.
     degree = series.cut(b, limit if bound is None else min(bound, limit), *X).degree + 2
+    if is_slight(b, X.change):  # f([[X, dX], [0, X]]) holds both, in a third of the products
+        p, Z = X.value.shape[-1], block(b, [list(X), [b.xp.zeros_like(X.value), X.value]])
+        F = b.polynomial(Polynomial(lambda m: series.c[: m + 1], degree, limit, False), [Z])
+        return Dual(F[..., :p, :p], F[..., :p, p:])
     s, powers = math.isqrt(degree) + 1, [X]
     while len(powers) < s:
         powers.append(powers[-1].times(X))

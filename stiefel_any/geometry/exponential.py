@@ -17,12 +17,16 @@ def coefficients(b: Backend, A: Array, G: Array, beta: float) -> tuple[Array, Ar
     return E1 @ twist, E2 @ twist
 
 
-@split_form
-def geodesic(b: Backend, step: Split, beta: float) -> Tall:
+def end_and_factor(b: Backend, step: Split, beta: float) -> tuple[Tall, Array]:
+    """The end of the geodesic, and E₂."""
     U, K, A, G = step
     E1, E2 = coefficients(b, A, G, beta)
-    V: Tall = U @ E1 + K @ E2
-    return V
+    return U @ E1 + K @ E2, E2
+
+
+@split_form
+def geodesic(b: Backend, step: Split, beta: float) -> Tall:
+    return end_and_factor(b, step, beta)[0]
 
 
 def generator(b: Backend, A: Array, B: Array, beta: float) -> Array:

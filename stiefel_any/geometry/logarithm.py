@@ -14,17 +14,19 @@ from ..backends import Backend
 from ..backends._frames.orthonormal import basis_around, nearest_frame, polish
 from ..backends._frames.space import Space
 from ..backends._frames.tall import Tall
+from ..backends._linalg.dispatch import terse
 from ..backends._linalg.dtypes import eps, is_complex
-from ..backends._linalg.elementary import adjoint, at_least, eye, indicator, join, nan_unless
+from ..backends._linalg.elementary import adjoint, at_least, eye, indicator, join, nan_unless, skew
 from ..backends._linalg.factorisations import factorise
 from ..backends._linalg.spectra import Spectrum
 from ..backends._typing import Array
 from .differential import Differential
-from .exponential import coefficients, geodesic, halves, tangent_part
+from .exponential import end_and_factor, halves, tangent_part
 from .metrics import project_tangent
 from .newton import gauss_newton
 from .solvers import Problem, Solution, shoot
-from .step import Pair, Step
+from .split import Split
+from .step import Pair
 from .straighten import straightened_start
 
 MAX_ITER = 100
@@ -80,8 +82,9 @@ def _solve(
         # A true basis also holds the directions that a geodesic needs when K has too few.
         Q, N = _normal_basis(space, U, V)
         N = xp.where(xp.isfinite(b.norm(N)), N, 0.0)
-        problem = Problem(nearest_frame(Space(b), join(b, [M, N], -2)), beta, tol, max_iter)
-        best = _shortest(b, problem, Solution(join(b, [A, N @ X], -2), shot.residual))
+        rare = terse(b, M)
+        problem = Problem(nearest_frame(Space(rare), join(b, [M, N], -2)), beta, tol, max_iter)
+        best = _shortest(rare, problem, Solution(join(b, [A, N @ X], -2), shot.residual))
         turn, away = best.z[..., :p, :], best.z[..., p:, :]
         # Zero weights may leave fewer directions than Q has columns; a path must keep to those.
         lost = b.norm(space.gram(Q, Q) @ away - away) if space.mass else xp.zeros_like(b.norm(M))
@@ -131,11 +134,12 @@ def _shortest(b: Backend, problem: Problem, shot: Solution) -> Solution:
     def step(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
         best, attempt = state
         active = wanted(state) & ((attempt > 0) | (shot.residual < 1e-2))
-        start = b.branch(
-            attempt,
-            0,
-            lambda _: shot.z,
-            lambda: straightened_start(b, problem, active, attempt - 1),
+        # A loop of one step at most, and no branch, whose far route must serve every case.
+        start = b.search(
+            lambda _: straightened_start(b, problem, active, attempt - 1),
+            shot.z,
+            lambda _: attempt,
+            1,
         )
         new = gauss_newton(b, problem, start, active)
         shorter = _length(b, new.z, beta) < (1 - 1e-5) * _length(b, best.z, beta)
@@ -153,7 +157,11 @@ def _with_derivative(space: Space, U: Array, V: Array, solution: Array, beta: fl
     """One Newton step from the constant `solution`: no change in value, the exact derivative."""
     b, (n, p) = space.b, U.shape[-2:]
     xi = project_tangent(space, U, solution)
-    gap = V - geodesic(b, Step(space, U, xi), beta=beta).evaluate()
+    A = space.gram(U, xi)
+    K = b.combine((U, -A), (xi, None))
+    step = Split(Tall.of(space, U), Tall.of(space, K), skew(b, A), space.gram(K, K))
+    end, E2 = end_and_factor(b, step, beta)
+    gap = V - end.evaluate()
     space, gap, U = space.detached(), gap - b.detach(gap), b.detach(U)
 
     Q, B = _normal_basis(space, U, solution)
@@ -162,10 +170,12 @@ def _with_derivative(space: Space, U: Array, V: Array, solution: Array, beta: fl
     inside = space.gram(basis, gap)
     d = b.solve_at_zero(partial(_normal_equations, b, beta), J.adjoint(b, inside, beta), J)
     if n <= 2 * p:
-        return xi + basis @ d
-    # Outside the basis, exp multiplies a change by E₂.
-    F = b.inv(coefficients(b, halves(z)[0], b.gram(B, B), beta)[1])
-    return xi + b.combine((basis, d - inside @ F), (gap, F))
+        change = basis @ d
+    else:  # outside the basis, exp multiplies a change by E₂
+        F = b.inv(b.detach(E2))
+        change = b.combine((basis, d - inside @ F), (gap, F))
+    # Told that this is zero, a compiler drops all of it unless a derivative is taken.
+    return xi + b.solve_at_zero(lambda change: change, change, ())
 
 
 def _normal_equations(b: Backend, beta: float, rhs: Array, *differential: Array) -> Array:
