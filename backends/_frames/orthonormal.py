@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .._linalg.dispatch import Rule, replaceable, terse
+from .._linalg.dispatch import Rule, is_slight, replaceable, terse
 from .._linalg.dtypes import eps, is_complex, is_double, rounding_level
-from .._linalg.elementary import adjoint, eye, indicator, largest, nan_unless, triangle
+from .._linalg.elementary import adjoint, diagonal, eye, indicator, largest, nan_unless, triangle
 from .._linalg.guesses import Attempt, head_start, hedge
 from .._linalg.polar import polar_decomposition
 from .._typing import Array, Term
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 GRAM_LIMIT = 32.0
 #: With no bound on the small eigenvalues, only a Gram matrix this near the identity is safe.
 UNBOUNDED_LIMIT = 0.5
+# Up to this size, a compiled QR by reflections takes less time than the calls around Cholesky's.
+_REFLECTED_ENTRIES = 1024
 
 
 def polar_factor(Y: Tall) -> Tall:
@@ -69,7 +71,7 @@ def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Arra
         return space.evaluate([Term(X, b.inv_sqrtm(H))], spare=spare).array
 
     def through_basis() -> Array:
-        Q = _repeated_cholesky(space, X, H)
+        Q = tall_qr(b, X)[0] if _reflects(space, X) else _repeated_cholesky(space, X, H)
         R = space.gram(Q, X)
         rotation, S = polar_decomposition(terse(b, R), R)
         condition = b.norm(R) * b.norm(S) / math.sqrt(X.shape[-1])
@@ -121,6 +123,8 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
 
     def factor(Y: Tall) -> Array:
         space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y.space.b, Y)
+        if _reflects(space, X):
+            return _by_reflections(b, X)
         return hedge(
             b,
             gram_spread(b, H, limit),
@@ -131,6 +135,19 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
         )
 
     return Tall.of(Y.space, _by_rule(QR, factor, Y))
+
+
+def _reflects(space: Space, X: Array) -> bool:
+    b = space.b
+    return space.mass is None and is_slight(b, X, _REFLECTED_ENTRIES) and not b.tracked(X)
+
+
+def _by_reflections(b: Backend, X: Array) -> Array:
+    """The QR factor; NaN if rounding is all that sets a column apart from those before it."""
+    xp, (Q, R) = b.xp, tall_qr(b, X)
+    pivots, lengths = diagonal(b, R), xp.linalg.vector_norm(R, axis=-2, keepdims=True)
+    ok = xp.all(xp.abs(pivots) > 8 * eps(b, X) * lengths, axis=-1, keepdims=True)
+    return Q * nan_unless(b, ok, xp.sign(pivots))
 
 
 def polish(space: Space, U: Array, estimate: Array = None) -> Array:

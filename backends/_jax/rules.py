@@ -20,12 +20,15 @@ from .._typing import Array
 def differentiate(b: Any, rule: Rule, function: Callable[..., Any], *arrays: Array) -> Any:
     batch = jnp.broadcast_shapes(*(X.shape[:-2] for X in arrays))
     arrays = tuple(jnp.broadcast_to(X, (*batch, *X.shape[-2:])) for X in arrays)
+    whole = partial(function)
 
-    def value(*arrays: Array) -> Any:
-        return function(b.untracked(*arrays), *arrays)
-
-    # The rule asks for the value again, and `jit` then remembers its trace.
-    primitive = jax.custom_jvp(value if b.known(*arrays) else jax.jit(value))
+    @jax.custom_jvp
+    def primitive(*arrays: Array) -> Any:
+        if b.known(*arrays):
+            return function(b.untracked(*arrays), *arrays)
+        # `jit` remembers the trace of a function, for the rule and for the map's other calls.
+        traced = jax.jit(whole.func, static_argnums=0, static_argnames=tuple(whole.keywords))
+        return traced(b.untracked(*arrays), *arrays, **whole.keywords)
 
     @primitive.defjvp
     def derivative(arrays: Any, changes: Any) -> Any:

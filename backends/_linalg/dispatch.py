@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 B = TypeVar("B", bound="Backend")
 
-# Up to this many entries, an operation takes longer to start than to compute.
-_SLIGHT_ENTRIES = 16**2
-
 #: Beside the members of `Backend`, the functions of which a backend may register its own twin.
 REPLACEABLE = {
     # The compiled engine has these as primitives.
@@ -51,9 +48,10 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def is_slight(b: Backend, X: Array) -> bool:
-    """Whether X is small and being compiled, so that only the number of operations matters."""
-    return b.fuse is not None and math.prod(X.shape) <= _SLIGHT_ENTRIES and not b.known(X)
+def is_slight(b: Backend, X: Array, entries: int = 16**2) -> bool:
+    """Whether X is being compiled, and so small that only the number of operations matters."""
+    compiled = getattr(b, "compiles_for_host", False) and not b.known(X)
+    return compiled and math.prod(X.shape) <= entries
 
 
 def terse(b: Backend, X: Array) -> Backend:

@@ -33,8 +33,8 @@ class Mixer(NamedTuple):
         d_f, d_image = xp.where(remember, d_f, 0.0), xp.where(remember, d_image, 0.0)
         # Real weights, because tangent spaces are real vector spaces. The rows have length 1 or 0.
         normal = real(b, d_f @ adjoint(b, d_f))
-        normal = normal + eps(b, x) ** 0.6 * eye(b, normal)
-        weights = cast(b, real(b, f @ adjoint(b, d_f)) @ b.inv(normal), x.dtype)
+        F = b.inv_cholesky(normal + eps(b, x) ** 0.6 * eye(b, normal))
+        weights = cast(b, real(b, f @ adjoint(b, d_f)) @ F @ adjoint(b, F), x.dtype)
         return Mixer(image, f, d_image, d_f), xp.reshape(image - weights @ d_image, x.shape)
 
 

@@ -3,33 +3,37 @@
 import math
 
 from ..backends import Backend
-from ..backends._frames.orthonormal import nearest_frame
-from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import eps, is_complex
-from ..backends._linalg.elementary import adjoint, indicator, join
+from ..backends._linalg.elementary import adjoint, eye, indicator, join, nan_unless
 from ..backends._linalg.factorisations import factorise
+from ..backends._linalg.polar import polar_decomposition
 from ..backends._typing import Array
 from .solvers import Problem
 
 
-def rotation_towards(b: Backend, problem: Problem) -> Array:
-    """A skew L for which expm(L) [I; 0] is v, or just beside it."""
-    xp, v = b.xp, problem.v
-    # Flipped columns give the completion the eigenvalue -1, where it has no logarithm.
+def rotation_towards(b: Backend, problem: Problem, halvings: int) -> Array:
+    """A small rotation that takes [I; 0] to v, or just beside it, when squared so many times."""
+    xp, v, I = b.xp, problem.v, eye(b, adjoint(b, problem.v))
+    # Flipped columns give the completion the eigenvalue -1, where it has no principal root.
     nudge = 100 * eps(b, v) ** 0.5 * problem.noise(b)
+
+    def root(E: Array) -> Array:
+        half, secant = polar_decomposition(b, I + E)
+        return nan_unless(b, eps(b, v) * b.norm(secant) < 1 / 256, half)
 
     def missing(state: tuple[Array, Array]) -> Array:
         return ~xp.isfinite(b.norm(state[0]))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        L, aim = state
-        L = xp.where(missing(state), b.logm_unitary(_complete(b, aim)), L)
-        return L, nearest_frame(Space(b), aim + nudge)
+        E, aim = state
+        new = b.search(root, _complete(b, aim), lambda _: halvings * b.norm(I), halvings)
+        aim = aim + nudge
+        return xp.where(missing(state), new, E), aim @ b.inv_cholesky(b.gram(aim, aim))
 
-    # A loop, so that a compiler meets the logarithm once.
+    # Loops, so that a compiler meets the root once.
     first = (v @ adjoint(b, v) * math.nan, v)
-    L, _ = b.search(attempt, first, lambda state: indicator(b, missing(state)), 3)
-    return xp.where(xp.isfinite(L), L, 0.0)
+    E, _ = b.search(attempt, first, lambda state: indicator(b, missing(state)), 3)
+    return xp.where(xp.isfinite(E), E, I)
 
 
 def _complete(b: Backend, v: Array) -> Array:

@@ -11,12 +11,21 @@ from functools import partial
 from .._checks.errors import ConvergenceError
 from .._checks.values import first_failure
 from ..backends import Backend
-from ..backends._frames.orthonormal import basis_around, nearest_frame, polish
+from ..backends._frames.orthonormal import basis_around, polish
 from ..backends._frames.space import Space
 from ..backends._frames.tall import Tall
 from ..backends._linalg.dispatch import terse
 from ..backends._linalg.dtypes import eps, is_complex
-from ..backends._linalg.elementary import adjoint, at_least, eye, indicator, join, nan_unless, skew
+from ..backends._linalg.elementary import (
+    adjoint,
+    affine,
+    at_least,
+    eye,
+    indicator,
+    join,
+    nan_unless,
+    skew,
+)
 from ..backends._linalg.factorisations import factorise
 from ..backends._linalg.spectra import Spectrum
 from ..backends._typing import Array
@@ -82,9 +91,10 @@ def _solve(
         # A true basis also holds the directions that a geodesic needs when K has too few.
         Q, N = _normal_basis(space, U, V)
         N = xp.where(xp.isfinite(b.norm(N)), N, 0.0)
-        rare = terse(b, M)
-        problem = Problem(nearest_frame(Space(rare), join(b, [M, N], -2)), beta, tol, max_iter)
-        best = _shortest(rare, problem, Solution(join(b, [A, N @ X], -2), shot.residual))
+        v = join(b, [M, N], -2)
+        # It is a frame to rounding, so one Newton–Schulz step gives the nearest.
+        problem = Problem(v @ affine(b, b.gram(v, v), -0.5, 1.5), beta, tol, max_iter)
+        best = _shortest(terse(b, M), problem, Solution(join(b, [A, N @ X], -2), shot.residual))
         turn, away = best.z[..., :p, :], best.z[..., p:, :]
         # Zero weights may leave fewer directions than Q has columns; a path must keep to those.
         lost = b.norm(space.gram(Q, Q) @ away - away) if space.mass else xp.zeros_like(b.norm(M))

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from ..backends import Backend
 from ..backends._linalg.elementary import at_least, dot, indicator, skew
-from ..backends._linalg.exponential import expm_skew
 from ..backends._typing import Array
 from .completion import rotation_towards
 from .exponential import tangent_part
@@ -39,16 +38,16 @@ def straightened_start(b: Backend, problem: Problem, active: Array, retry: Array
 
 
 def _first_path(b: Backend, problem: Problem, bend: Array) -> Array:
-    """expm(tL) [I; 0], by doubling, and bent. Geodesics coil for large β: more segments."""
+    """Eᵏ [I; 0], by doubling, and bent. Geodesics coil for large β: more segments."""
     xp, v, doublings = b.xp, problem.v, 4 if problem.beta <= 4 else 5
     segments = 2**doublings
-    E = expm_skew(b, rotation_towards(b, problem) / segments)[..., None, :, :]
+    E = rotation_towards(b, problem, doublings)[..., None, :, :]
     path = xp.broadcast_to(problem.origin(b), v.shape)[..., None, :, :]
     for _ in range(doublings):
         path, E = xp.concat([path, E @ path], axis=-3), E @ E
-    arch = b.constant([[[4 * k * (segments - k) / segments**2]] for k in range(segments)], v)
-    path = _moved(b, path, arch * bend[..., None, :, :], 1.0)
-    return xp.concat([path, v[..., None, :, :]], axis=-3)
+    arch = b.constant([[[4 * k * (segments - k) / segments**2]] for k in range(1, segments)], v)
+    inner = _moved(b, path[..., 1:, :, :], arch * bend[..., None, :, :], 1.0)
+    return xp.concat([path[..., :1, :, :], inner, v[..., None, :, :]], axis=-3)
 
 
 class _Descent(NamedTuple):
