@@ -8,9 +8,18 @@ from typing import TYPE_CHECKING
 
 from .._linalg.dispatch import Rule, is_slight, replaceable, terse
 from .._linalg.dtypes import eps, is_complex, is_double, rounding_level
-from .._linalg.elementary import adjoint, diagonal, eye, indicator, largest, nan_unless, triangle
+from .._linalg.elementary import (
+    adjoint,
+    affine,
+    diagonal,
+    eye,
+    indicator,
+    largest,
+    nan_unless,
+    triangle,
+)
 from .._linalg.guesses import Attempt, head_start, hedge
-from .._linalg.polar import polar_decomposition
+from .._linalg.polar import by_series, polar_decomposition
 from .._typing import Array, Term
 from .derivatives import POLAR, QR
 from .layout import tall_qr
@@ -65,23 +74,26 @@ def _by_rule(rule: Rule, factor: Callable[[Tall], Array], Y: Tall) -> Array:
 
 def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Array) -> Array:
     """Directly if H = XᴴX is within `limit` of the identity; else through a basis."""
-    b = space.b
+    b, small = space.b, _reflects(space, X)
 
     def direct(_: float) -> Array:
         return space.evaluate([Term(X, b.inv_sqrtm(H))], spare=spare).array
 
     def through_basis() -> Array:
-        Q = tall_qr(b, X)[0] if _reflects(space, X) else _repeated_cholesky(space, X, H)
+        Q = tall_qr(b, X)[0] if small else _repeated_cholesky(space, X, H)
         R = space.gram(Q, X)
         rotation, S = polar_decomposition(terse(b, R), R)
         condition = b.norm(R) * b.norm(S) / math.sqrt(X.shape[-1])
-        return times_in_place(space, Q, nan_unless(b, condition < 1 / (8 * eps(b, X)), rotation))
+        V = times_in_place(space, Q, nan_unless(b, condition < 1 / (8 * eps(b, X)), rotation))
+        return refined(b, V) if small else V
 
     def far() -> Array:
         if b.guesses or not b.known(H) or not b.may_diagonalize(H):
             return through_basis()
         return _by_principal_axes(space, X, H, through_basis)
 
+    if small:  # two routes to compile, in place of four
+        return by_series(b, H, lambda root: b.combine((X, root)), through_basis)
     if b.guesses and b.waits(H):  # then the root itself holds only for a well-conditioned H
         return direct(limit)
     return hedge(b, gram_spread(b, H, limit), limit, direct, far, Attempt.DISTANT)
@@ -157,6 +169,11 @@ def polish(space: Space, U: Array, estimate: Array = None) -> Array:
         return nearest_frame(space, U)
     estimate = estimate_defect(space, U) if estimate is None else estimate
     return if_exact(b, estimate, rounding_level(b, U), lambda: U, lambda: nearest_frame(space, U))
+
+
+def refined(b: Backend, V: Array) -> Array:
+    """The nearest frame to a V that is one to half its digits, by a Newton–Schulz step."""
+    return b.combine((V, affine(b, b.gram(V, V), -0.5, 1.5)))
 
 
 def times_in_place(space: Space, Y: Array, C: Array) -> Array:

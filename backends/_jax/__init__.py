@@ -27,7 +27,7 @@ from . import cpu, meshes, rules, sums
 
 T = TypeVar("T")
 
-# Up to this size, Horner's rule as a loop of one fused kernel is the quickest to compile and to run.
+# Up to this size, Horner's rule as a loop of one kernel is the quickest to compile and to run.
 _HORNER_ENTRIES = 8**2
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._typing import Array
-from .dispatch import fused, replaceable
+from .dispatch import fused, is_slight, replaceable
 from .dtypes import eps, is_complex, is_double, real_dtype
 from .guesses import exceeds
 from .thresholds import HEAVY_WORK
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 def eye(b: Backend, like: Array) -> Array:
     """The identity that multiplies `like` from the right."""
+    if is_slight(b, like):  # as data, it makes no kernel differ from another
+        return b.constant(np.eye(like.shape[-1]), like)
     return b.xp.eye(like.shape[-1], dtype=like.dtype, device=b.device(like))
 
 

@@ -47,7 +47,7 @@ def inv_sqrtm(b: Backend, S: Array, /) -> Array:
         F = b.inv_cholesky(S)
         return sym(b, F @ adjoint(b, _newton(b, F, b.inv(F))))
 
-    return _by_series(b, S, lambda root: root, far)
+    return by_series(b, S, lambda root: root, far)
 
 
 def _push_polar(b: Backend, arrays: Any, result: Any, changes: Any) -> tuple[Array, Array]:
@@ -82,10 +82,10 @@ def polar_decomposition(b: Backend, M: Array) -> tuple[Array, Array]:
         Q = _newton(b, M, F)
         return Q, sym(b, F @ Q)
 
-    return _by_series(b, b.gram(M, M), lambda S: (M @ S, S), far)
+    return by_series(b, b.gram(M, M), lambda S: (M @ S, S), far)
 
 
-def _by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[[], T]) -> T:
+def by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[[], T]) -> T:
     """``finish(S^(-1/2))`` if S is near a multiple of the identity, else ``far()``."""
     (mean, powers, radius), limit = _centred(b, S), series_radius(b, S)
 

@@ -11,21 +11,12 @@ from functools import partial
 from .._checks.errors import ConvergenceError
 from .._checks.values import first_failure
 from ..backends import Backend
-from ..backends._frames.orthonormal import basis_around, polish
+from ..backends._frames.orthonormal import basis_around, polish, refined
 from ..backends._frames.space import Space
 from ..backends._frames.tall import Tall
-from ..backends._linalg.dispatch import terse
+from ..backends._linalg.dispatch import is_slight, terse
 from ..backends._linalg.dtypes import eps, is_complex
-from ..backends._linalg.elementary import (
-    adjoint,
-    affine,
-    at_least,
-    eye,
-    indicator,
-    join,
-    nan_unless,
-    skew,
-)
+from ..backends._linalg.elementary import adjoint, at_least, eye, indicator, join, nan_unless, skew
 from ..backends._linalg.factorisations import factorise
 from ..backends._linalg.spectra import Spectrum
 from ..backends._typing import Array
@@ -49,7 +40,8 @@ def logarithm(pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall
     b, (n, p) = space.b, U.shape[-2:]
     xp = b.xp
     tol = 64 * eps(b, U) * math.sqrt(p) if tol is None else tol
-    given, (U, V) = (U, V), (polish(space, U), polish(space, V))
+    brief = Space(terse(b, U), space.mass) if is_slight(b, U) else space
+    given, (U, V) = (U, V), (polish(brief, U), polish(brief, V))
     constant, start, end = space.detached(), b.detach(U), b.detach(V)
     # M = UᴴV still holds unless polishing gave a new frame.
     M = b.detach(M) if U is given[0] and V is given[1] else constant.gram(start, end)
@@ -91,9 +83,7 @@ def _solve(
         # A true basis also holds the directions that a geodesic needs when K has too few.
         Q, N = _normal_basis(space, U, V)
         N = xp.where(xp.isfinite(b.norm(N)), N, 0.0)
-        v = join(b, [M, N], -2)
-        # It is a frame to rounding, so one Newton–Schulz step gives the nearest.
-        problem = Problem(v @ affine(b, b.gram(v, v), -0.5, 1.5), beta, tol, max_iter)
+        problem = Problem(refined(b, join(b, [M, N], -2)), beta, tol, max_iter)
         best = _shortest(terse(b, M), problem, Solution(join(b, [A, N @ X], -2), shot.residual))
         turn, away = best.z[..., :p, :], best.z[..., p:, :]
         # Zero weights may leave fewer directions than Q has columns; a path must keep to those.

@@ -1,10 +1,12 @@
 """The logarithm in coordinates: find z = [A; B] whose endpoint is v. The loop, and shooting."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..backends import Backend
 from ..backends._frames.space import Space
+from ..backends._linalg.dispatch import is_slight
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import adjoint, at_least, eye, indicator, join
 from ..backends._typing import Array
@@ -59,11 +61,16 @@ class Solver(NamedTuple):
         """Update the `wanted` entries. Each stops by itself, whatever the others do."""
         xp, (v, beta, tol, max_iter) = b.xp, problem
         rounding = 32 * eps(b, v) * v.shape[-1] ** 0.5
+        # So that a compiler meets `endpoint` once, a first step then does nothing but measure z.
+        blind = is_slight(b, z)
 
         def step(s: State) -> State:
             z, memory = self.update(s)
             sane = b.norm(z - s.z) < 4 * b.norm(v)
-            z = xp.where(s.active & sane, z, s.z)
+            moves = s.active & sane
+            if blind:
+                moves, sane = moves & (s.best < math.inf), sane | (s.best == math.inf)
+            z = xp.where(moves, z, s.z)
             end = endpoint(b, z, beta)
             residual = b.norm(v - end)
             keep = s.active & ((s.residual > tol) | (residual < s.residual))
@@ -77,12 +84,11 @@ class Solver(NamedTuple):
             active = s.active & sane & unfinished & patient
             return State(z, end, residual, best, idle, active, memory)
 
-        end = endpoint(b, z, beta)
-        residual = b.norm(v - end)
-        first = State(
-            z, end, residual, residual, 0 * residual, wanted & (residual > tol / 4), memory
-        )
-        last = b.search(step, first, lambda s: indicator(b, s.active), max_iter)
+        end = v if blind else endpoint(b, z, beta)
+        residual = xp.full_like(b.norm(v), math.inf) if blind else b.norm(v - end)
+        idle = xp.zeros_like(residual)
+        first = State(z, end, residual, residual, idle, wanted & (residual > tol / 4), memory)
+        last = b.search(step, first, lambda s: indicator(b, s.active), max_iter + blind)
         return Solution(last.z, last.residual)
 
 
