@@ -6,11 +6,20 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from .._linalg.dispatch import Rule, replaceable
+from .._linalg.dispatch import Rule, is_slight, replaceable, terse
 from .._linalg.dtypes import eps, is_complex, is_double, rounding_level
-from .._linalg.elementary import adjoint, eye, indicator, largest, nan_unless, triangle
+from .._linalg.elementary import (
+    adjoint,
+    affine,
+    diagonal,
+    eye,
+    indicator,
+    largest,
+    nan_unless,
+    triangle,
+)
 from .._linalg.guesses import Attempt, head_start, hedge
-from .._linalg.polar import polar_decomposition
+from .._linalg.polar import by_series, polar_decomposition
 from .._typing import Array, Term
 from .derivatives import POLAR, QR
 from .layout import tall_qr
@@ -26,6 +35,8 @@ if TYPE_CHECKING:
 GRAM_LIMIT = 32.0
 #: With no bound on the small eigenvalues, only a Gram matrix this near the identity is safe.
 UNBOUNDED_LIMIT = 0.5
+# Up to this size, a compiled QR by reflections takes less time than the calls around Cholesky's.
+_REFLECTED_ENTRIES = 1024
 
 
 def polar_factor(Y: Tall) -> Tall:
@@ -63,23 +74,26 @@ def _by_rule(rule: Rule, factor: Callable[[Tall], Array], Y: Tall) -> Array:
 
 def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Array) -> Array:
     """Directly if H = XᴴX is within `limit` of the identity; else through a basis."""
-    b = space.b
+    b, small = space.b, _reflects(space, X)
 
     def direct(_: float) -> Array:
         return space.evaluate([Term(X, b.inv_sqrtm(H))], spare=spare).array
 
     def through_basis() -> Array:
-        Q = _repeated_cholesky(space, X, H)
+        Q = tall_qr(b, X)[0] if small else _repeated_cholesky(space, X, H)
         R = space.gram(Q, X)
-        rotation, S = polar_decomposition(b, R)
+        rotation, S = polar_decomposition(terse(b, R), R)
         condition = b.norm(R) * b.norm(S) / math.sqrt(X.shape[-1])
-        return times_in_place(space, Q, nan_unless(b, condition < 1 / (8 * eps(b, X)), rotation))
+        V = times_in_place(space, Q, nan_unless(b, condition < 1 / (8 * eps(b, X)), rotation))
+        return refined(b, V) if small else V
 
     def far() -> Array:
         if b.guesses or not b.known(H) or not b.may_diagonalize(H):
             return through_basis()
         return _by_principal_axes(space, X, H, through_basis)
 
+    if small:  # two routes to compile, in place of four
+        return by_series(b, H, lambda root: b.combine((X, root)), through_basis)
     if b.guesses and b.waits(H):  # then the root itself holds only for a well-conditioned H
         return direct(limit)
     return hedge(b, gram_spread(b, H, limit), limit, direct, far, Attempt.DISTANT)
@@ -121,6 +135,8 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
 
     def factor(Y: Tall) -> Array:
         space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y.space.b, Y)
+        if _reflects(space, X):
+            return _by_reflections(b, X)
         return hedge(
             b,
             gram_spread(b, H, limit),
@@ -133,6 +149,19 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
     return Tall.of(Y.space, _by_rule(QR, factor, Y))
 
 
+def _reflects(space: Space, X: Array) -> bool:
+    b = space.b
+    return space.mass is None and is_slight(b, X, _REFLECTED_ENTRIES) and not b.tracked(X)
+
+
+def _by_reflections(b: Backend, X: Array) -> Array:
+    """The QR factor; NaN if rounding is all that sets a column apart from those before it."""
+    xp, (Q, R) = b.xp, tall_qr(b, X)
+    pivots, lengths = diagonal(b, R), xp.linalg.vector_norm(R, axis=-2, keepdims=True)
+    ok = xp.all(xp.abs(pivots) > 8 * eps(b, X) * lengths, axis=-1, keepdims=True)
+    return Q * nan_unless(b, ok, xp.sign(pivots))
+
+
 def polish(space: Space, U: Array, estimate: Array = None) -> Array:
     """The nearest frame to U; at O(np), U itself if it is one. `estimate` is of its defect."""
     b = space.b
@@ -140,6 +169,11 @@ def polish(space: Space, U: Array, estimate: Array = None) -> Array:
         return nearest_frame(space, U)
     estimate = estimate_defect(space, U) if estimate is None else estimate
     return if_exact(b, estimate, rounding_level(b, U), lambda: U, lambda: nearest_frame(space, U))
+
+
+def refined(b: Backend, V: Array) -> Array:
+    """The nearest frame to a V that is one to half its digits, by a Newton–Schulz step."""
+    return b.combine((V, affine(b, b.gram(V, V), -0.5, 1.5)))
 
 
 def times_in_place(space: Space, Y: Array, C: Array) -> Array:
@@ -169,7 +203,8 @@ def _repeated_cholesky(space: Space, Y: Array, H: Array) -> Array:
         retry = Attempt(min(max(b.guesses.attempt + 1, Attempt.REMOTE), Attempt.GENERIC))
         b.guesses.assume(b.norm(H - I), 0.5, retry)
         return times_in_place(space, Y, b.inv_cholesky(H))
-    Y, H = b.iterate(step, step((Y, H)), remaining, 7)
+    ahead = b.known(H)  # a step ahead of the loop saves a read, but would be compiled apart
+    Y, H = b.iterate(step, step((Y, H)) if ahead else (Y, H), remaining, 8 - ahead)
     ok = b.norm(H - I) <= 0.5
     return times_in_place(space, Y, nan_unless(b, ok, b.inv_cholesky(xp.where(ok, H, I))))
 
