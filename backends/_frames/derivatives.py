@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._linalg.dispatch import Rule, self_adjoint
 from .._linalg.elementary import adjoint, sym, triangle
 from .._linalg.equations import solve_sylvester
+from .._linalg.spectra import Spectrum
 from .._typing import Array
 from .space import Space
 from .tall import Tall, evaluated, gram
@@ -15,12 +16,19 @@ if TYPE_CHECKING:
     from .._backend import Backend
 
 
-def polar_differential(b: Backend, Y: Tall, V: Tall, dY: Tall) -> Tall:
+def polar_differential(
+    b: Backend, Y: Tall, V: Tall, dY: Tall, axes: Spectrum | None = None
+) -> Tall:
     """VΩ + (dY - VW) P⁻¹ for Y = VP, where W = Vᴴ dY and PΩ + ΩP = W - Wᴴ."""
     dY = evaluated(dY)
-    P, W = sym(b, gram(V, Y)), gram(V, dY)
-    S = b.inv(P)
-    dV: Tall = V @ solve_sylvester(b, P, S, W - adjoint(b, W)) + (dY - V @ W) @ S
+    W = gram(V, dY)
+    if axes is None:
+        P = sym(b, gram(V, Y))
+        S = b.inv(P)
+        omega = solve_sylvester(b, P, S, W - adjoint(b, W))
+    else:
+        S, omega = axes.matrix(b, 1 / axes.sigma), axes.sylvester(b, W - adjoint(b, W))
+    dV: Tall = V @ omega + (dY - V @ W) @ S
     return dV
 
 
@@ -35,22 +43,29 @@ def qr_differential(b: Backend, Y: Tall, V: Tall, dY: Tall) -> Tall:
     return dV
 
 
-def _qr_adjoint(b: Backend, Y: Tall, V: Tall, G: Tall) -> Tall:
-    T = triangle(b, gram(V, G), 0.5)
-    gradient: Tall = (G - V @ (T + adjoint(b, T))) @ adjoint(b, _inverse_r(b, Y, V))
-    return gradient
-
-
 def _inverse_r(b: Backend, Y: Tall, V: Tall) -> Array:
     return b.inv(triangle(b, gram(V, Y), 1.0))
 
 
-def _as_sums(b: Backend, *arrays: Array) -> list[Tall]:
-    return [Tall.of(Space(b), X) for X in arrays]
+def polar_rule(axes: list[Spectrum]) -> Rule:
+    """`axes` may hold the spectrum of YᴴY. It is a constant, so higher derivatives do without."""
+
+    def derivative(b: Backend, Y: Array, V: Array, dY: Array) -> Array:
+        known = axes[-1] if axes and not b.tracked(Y) else None
+        return polar_differential(b, *_as_sums(b, Y, V, dY), known).evaluate()
+
+    return self_adjoint(derivative)
 
 
-POLAR = self_adjoint(lambda b, *arrays: polar_differential(b, *_as_sums(b, *arrays)).evaluate())
-QR = Rule(
-    lambda b, Y, V, dY: qr_differential(b, *_as_sums(b, *Y, V, *dY)).evaluate(),
-    lambda b, Y, V, G: (_qr_adjoint(b, *_as_sums(b, *Y, V, G)).evaluate(),),
-)
+def _pull_qr(b: Backend, arrays: Any, result: Array, gradient: Array) -> tuple[Array]:
+    Y, V, G = _as_sums(b, arrays[0], result, gradient)
+    T = triangle(b, gram(V, G), 0.5)
+    return (((G - V @ (T + adjoint(b, T))) @ adjoint(b, _inverse_r(b, Y, V))).evaluate(),)
+
+
+QR = Rule(lambda b, Y, V, dY: qr_differential(b, *_as_sums(b, Y[0], V, dY[0])).evaluate(), _pull_qr)
+
+
+def _as_sums(b: Backend, X: Array, Y: Array, Z: Array) -> tuple[Tall, Tall, Tall]:
+    space = Space(b)
+    return Tall.of(space, X), Tall.of(space, Y), Tall.of(space, Z)

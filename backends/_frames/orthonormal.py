@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 from .._linalg.dispatch import Rule, is_slight, replaceable, terse
-from .._linalg.dtypes import eps, is_complex, is_double, rounding_level
+from .._linalg.dtypes import copy, eps, is_complex, is_double, rounding_level
 from .._linalg.elementary import (
     adjoint,
     affine,
@@ -20,8 +21,9 @@ from .._linalg.elementary import (
 )
 from .._linalg.guesses import Attempt, head_start, hedge
 from .._linalg.polar import by_series, polar_decomposition
+from .._linalg.spectra import Spectrum
 from .._typing import Array, Term
-from .derivatives import POLAR, QR
+from .derivatives import QR, polar_rule
 from .layout import tall_qr
 from .probes import estimate_defect, if_exact
 from .space import Space
@@ -46,7 +48,7 @@ def polar_factor(Y: Tall) -> Tall:
         X, H = evaluate_with_gram(Y.space.b, Y)
         return _polar_from_gram(Y.space, X, H, GRAM_LIMIT, spare=X)
 
-    return Tall.of(Y.space, _by_rule(POLAR, factor, Y))
+    return Tall.of(Y.space, _by_rule(polar_rule, factor, Y))
 
 
 def nearest_frame(space: Space, Y: Array, any_scale: bool = False) -> Array:
@@ -57,27 +59,44 @@ def nearest_frame(space: Space, Y: Array, any_scale: bool = False) -> Array:
 
     def factor(Y: Tall) -> Array:
         space, X = Y.space, Y.terms[0].array
-        spare = unit_scaled(space.b, X, space) if any_scale else None
+        spare = unit_scaled(space.b, X, space) if any_scale and not _in_range(space, X) else None
         X = X if spare is None else spare
         return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT, spare)
 
-    return _by_rule(POLAR, factor, Tall.of(space, Y))
+    Y = copy(space.b, Y) if any_scale and space.b.tracked(Y) else Y  # the caller may yet change it
+    return _by_rule(polar_rule, factor, Tall.of(space, Y))
 
 
-def _by_rule(rule: Rule, factor: Callable[[Tall], Array], Y: Tall) -> Array:
+def _in_range(space: Space, X: Array) -> bool:
+    """Whether it can be seen, without a wait, that XᴴX will neither over- nor underflow."""
+    b = space.b
+    if b.guesses or b.waits(X) or not b.known(X):
+        return False
+    return (b.read(b.xp.abs(b.xp.log2(space.norm(X)))) or 0.0) < 20
+
+
+def _by_rule(
+    rule: Callable[[list[Spectrum]], Rule], factor: Callable[[Tall], Array], Y: Tall
+) -> Array:
     """A mass matrix may itself be tracked. Then the rules of the small matrices serve."""
     b, parts = Y.space.b, [x for term in Y.terms for x in term if not isinstance(x, float)]
     if Y.space.mass is not None or not b.tracked(*parts):
         return factor(Y)
-    return b.differentiate(rule, lambda b, X: factor(Tall.of(Space(b), X)), Y.evaluate())
+    axes: list[Spectrum] = []
+    return b.differentiate(
+        rule(axes), lambda b, X: factor(Tall.of(Space(b, axes=axes), X)), Y.evaluate()
+    )
 
 
 def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Array) -> Array:
     """Directly if H = XᴴX is within `limit` of the identity; else through a basis."""
     b, small = space.b, _reflects(space, X)
 
+    def times(root: Array) -> Array:
+        return space.evaluate([Term(X, root)], spare=spare).array
+
     def direct(_: float) -> Array:
-        return space.evaluate([Term(X, b.inv_sqrtm(H))], spare=spare).array
+        return times(b.inv_sqrtm(H))
 
     def through_basis() -> Array:
         Q = tall_qr(b, X)[0] if small else _repeated_cholesky(space, X, H)
@@ -92,8 +111,9 @@ def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Arra
             return through_basis()
         return _by_principal_axes(space, X, H, through_basis)
 
-    if small:  # two routes to compile, in place of four
-        return by_series(b, H, lambda root: b.combine((X, root)), through_basis)
+    # A small frame then compiles two routes, in place of four. And the test needs no unit scale.
+    if small or (limit == UNBOUNDED_LIMIT and not b.guesses and b.known(H)):
+        return by_series(b, H, times, far)
     if b.guesses and b.waits(H):  # then the root itself holds only for a well-conditioned H
         return direct(limit)
     return hedge(b, gram_spread(b, H, limit), limit, direct, far, Attempt.DISTANT)
@@ -106,8 +126,10 @@ def _by_principal_axes(space: Space, X: Array, H: Array, otherwise: Callable[[],
     Q, QhQ = evaluate_with_gram(b, Tall.of(space, X) @ (W / sigma))
     I, E = eye(b, H), QhQ - eye(b, H)
 
-    def corrected(_: float) -> Array:
+    def corrected(error: float) -> Array:
         """The polar factor of QΣ, up to E²."""
+        if space.axes is not None and error <= eps(b, H) ** (2 / 3):  # the relative error of Σ
+            space.axes.append(Spectrum(sigma, W))
         share = adjoint(b, sigma) / (adjoint(b, sigma) + sigma)
         return times_in_place(space, Q, (I - share * E) @ adjoint(b, W))
 
@@ -137,16 +159,11 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
         space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y.space.b, Y)
         if _reflects(space, X):
             return _by_reflections(b, X)
-        return hedge(
-            b,
-            gram_spread(b, H, limit),
-            limit,
-            lambda _: b.divide_cholesky(X, H),
-            lambda: _repeated_cholesky(space, X, H),
-            Attempt.DISTANT,
-        )
+        far = partial(_repeated_cholesky, space, X, H)
+        size = gram_spread(b, H, limit)
+        return hedge(b, size, limit, lambda _: b.divide_cholesky(X, H), far, Attempt.DISTANT)
 
-    return Tall.of(Y.space, _by_rule(QR, factor, Y))
+    return Tall.of(Y.space, _by_rule(lambda _: QR, factor, Y))
 
 
 def _reflects(space: Space, X: Array) -> bool:

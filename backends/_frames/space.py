@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._linalg.elementary import adjoint, dot
+from .._linalg.spectra import Spectrum
 from .._typing import Array, Evaluated, RowSums, Term
 from .mass import Mass
 
@@ -27,8 +28,12 @@ class Space:
     first pass takes along and judges before anything is made of that pass's results.
     """
 
-    def __init__(self, b: Backend, mass: Mass | None = None) -> None:
+    def __init__(
+        self, b: Backend, mass: Mass | None = None, axes: list[Spectrum] | None = None
+    ) -> None:
         self.b, self.mass = b, mass
+        #: If given, a polar factor leaves here what it has diagonalised, for its derivative.
+        self.axes = axes
         self.waiting: Check | None = None
 
     def detached(self) -> Space:

@@ -12,6 +12,7 @@ from .dispatch import Rule, differentiable, fused, is_slight, replaceable
 from .dtypes import eps
 from .elementary import adjoint, affine, at_least, block, conj, diagonal, eye, nan_unless, real, sym
 from .guesses import head_start
+from .spectra import Spectrum
 from .thresholds import DEVICE_LEAF, LEAF, RADIX
 
 if TYPE_CHECKING:
@@ -30,13 +31,13 @@ def _pull_lyapunov(b: Backend, arrays: Any, X: Array, gradient: Array) -> tuple[
 
 @differentiable(Rule(_push_lyapunov, _pull_lyapunov))
 @replaceable
-def solve_lyapunov(b: Backend, M: Array, C: Array, *, hermitian: bool = False) -> Array:
-    """The X with MX + XMᴴ = C; NaN unless all Re λ(M) > 0. `hermitian` says that C is.
+def solve_lyapunov(b: Backend, M: Array, C: Array, *, plain: bool = False) -> Array:
+    """The X with MX + XMᴴ = C; NaN unless all Re λ(M) > 0. `plain` says that C = 2I.
 
     Smith's doubling converges, quadratically, exactly then.
     """
     xp, epsilon = b.xp, eps(b, M)
-    F, product = b.inv(affine(b, M, 1, 1)), b.hermitian_product if hermitian else operator.matmul
+    F, product = b.inv(affine(b, M, 1, 1)), b.hermitian_product if plain else operator.matmul
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         X, T = state
@@ -45,20 +46,21 @@ def solve_lyapunov(b: Backend, M: Array, C: Array, *, hermitian: bool = False) -
     def remaining(state: tuple[Array, Array]) -> Array:
         size = at_least(b, b.norm(state[1]), epsilon)
         needed = xp.log2(math.log(epsilon) / 2 / xp.log(size))
-        return xp.where(size < 0.9, needed, xp.where(xp.isfinite(size), 3.0, 0 * size))
+        # The norm of a wide T says little about its spectrum until it is small.
+        return xp.where(size < 0.01, needed, 0 * size + 1)
 
-    state = head_start(b, double, (2 * product(F @ C, adjoint(b, F)), affine(b, F, -2, 1)), 6)
+    X = product(4 * F if plain else 2 * F @ C, adjoint(b, F))
+    state = head_start(b, double, (X, affine(b, F, -2, 1)), 6)
     state = b.iterate(double, state, remaining, 10 + round(-math.log2(epsilon) / 2))
     X, T = double(double(state)) if b.tracked(M) else state  # derivatives converge behind the value
-    return nan_unless(b, b.norm(T) <= 2 * math.sqrt(epsilon), sym(b, X) if hermitian else X)
+    return nan_unless(b, b.norm(T) <= 2 * math.sqrt(epsilon), sym(b, X) if plain else X)
 
 
 def solve_sylvester(b: Backend, P: Array, inverse: Array, C: Array) -> Array:
     """The X with PX + XP = C, for positive definite P and its `inverse`."""
     if is_slight(b, P) and b.may_diagonalize(P) and b.may_diagonalize(C):
         w, W = b.eigh(P)
-        sums = nan_unless(b, w > 0, w) + adjoint(b, w)
-        return W @ (b.gram(W, C @ W) / sums) @ adjoint(b, W)
+        return Spectrum(nan_unless(b, w > 0, w), W).sylvester(b, C)
     # With 1 in the geometric middle of the spectrum, half as many doublings do.
     scale = b.xp.sqrt(b.norm(inverse) / b.norm(P))
     return solve_lyapunov(b, P * scale, C * scale)

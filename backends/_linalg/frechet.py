@@ -11,7 +11,7 @@ from .dtypes import eps
 from .elementary import affine, at_least, block, eye, nan_unless
 from .flow import normal_radius
 from .guesses import head_start
-from .polynomial import Polynomial
+from .polynomial import Polynomial, weighted_sums
 from .series import ANGLE_OVER_SINE_GENERAL, EXP, Series
 
 if TYPE_CHECKING:
@@ -91,15 +91,15 @@ def _taylor(b: Backend, series: Series, X: Dual, radius: Array, limit: float) ->
         p, Z = X.value.shape[-1], block(b, [list(X), [b.xp.zeros_like(X.value), X.value]])
         F = b.polynomial(Polynomial(lambda m: series.c[: m + 1], degree, limit, False), [Z])
         return Dual(F[..., :p, :p], F[..., :p, p:])
-    s, powers = math.isqrt(degree) + 1, [X]
+    s, powers = math.isqrt(degree) + 1, [Dual(*b.xp.broadcast_arrays(*X))]
     while len(powers) < s:
         powers.append(powers[-1].times(X))
-    zero = b.xp.zeros_like(X.value)
-    total = Dual(zero, zero)
-    for start in reversed(range(0, degree, s)):
-        value, change = total.times(powers[-1]) if start + s < degree else total
-        for k in reversed(range(min(s, degree - start))):
-            weight = float(series.c[start + k + 1])
-            value, change = value + weight * powers[k].value, change + weight * powers[k].change
-        total = Dual(value, change)
+    rows = math.ceil(degree / s)
+    weights = series.c[1 : rows * s + 1].reshape(rows, s)
+    *sums, total = map(
+        Dual, *(weighted_sums(b, weights, list(x)) for x in zip(*powers, strict=True))
+    )
+    for value, change in reversed(sums):
+        total = total.times(powers[-1])
+        total = Dual(total.value + value, total.change + change)
     return Dual(affine(b, total.value, 1, 1), total.change)

@@ -26,6 +26,11 @@ class Spectrum(NamedTuple):
         """W diag(values) Wᴴ."""
         return (self.W * values) @ adjoint(b, self.W)
 
+    def sylvester(self, b: Backend, C: Array) -> Array:
+        """The X with PX + XP = C, for the root P = W diag(σ) Wᴴ."""
+        sigma, W = self
+        return W @ (b.gram(W, C @ W) / (sigma + adjoint(b, sigma))) @ adjoint(b, W)
+
 
 class Rotations(NamedTuple):
     """A skew matrix A, by the angles θ and vectors W of AᴴA = -A².

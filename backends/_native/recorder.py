@@ -56,7 +56,7 @@ class Recorder(Backend):
             **{name: name for name in ("float32", "float64", "complex64", "complex128")},
             eye=lambda *_, **__: tape.identity(),
             zeros_like=lambda x: constant(x, 0.0),
-            astype=lambda x, _: x,
+            astype=lambda x, *_, **__: x,
             broadcast_to=lambda x, _: x,
             sqrt=lambda x: x.apply("root"),
             ceil=lambda x: x.apply("ceiling"),

@@ -73,9 +73,9 @@ def _polar_decomposition(b: Recorder, M: Array) -> tuple[Array, Array]:
 
 
 @equations.solve_lyapunov.register
-def _solve_lyapunov(b: Recorder, M: Array, C: Array, *, hermitian: bool = False) -> Array:
+def _solve_lyapunov(b: Recorder, M: Array, C: Array, *, plain: bool = False) -> Array:
     X = M.apply("lyapunov", C, x=M.is_hermitian)
-    return sym(b, X) if hermitian else X
+    return sym(b, X) if plain else X
 
 
 @equations.solve_triangular_lyapunov.register

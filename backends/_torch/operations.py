@@ -23,7 +23,7 @@ from .._typing import Array, DType, Evaluated, RowSums, Term
 from . import tall
 from .gaps import linalg
 from .precision import exact_products, under_dispatch_mode
-from .private import in_forward_mode
+from .private import in_forward_mode, transform_depth
 from .transforms import (
     Largest,
     SolveAtZero,
@@ -119,12 +119,11 @@ class TorchOperations(Backend):
         return not recording() and not any(x.is_meta or under_vmap(x) for x in arrays)
 
     def tracked(self, *arrays: Array) -> bool:
-        return recording() or any(
-            (x.requires_grad and torch.is_grad_enabled())
-            or transformed(x)
-            or unpack_dual(x).tangent is not None
-            for x in arrays
-        )
+        if recording() or (torch.is_grad_enabled() and any(x.requires_grad for x in arrays)):
+            return True
+        if not (transform_depth() or in_forward_mode()):  # which spares asking each tensor
+            return False
+        return any(transformed(x) or unpack_dual(x).tangent is not None for x in arrays)
 
     def _read(self, x: Array) -> float | None:
         if x.is_meta or recording():
@@ -143,10 +142,11 @@ class TorchOperations(Backend):
         return step(state) if first.is_meta else super().iterate(step, state, remaining, limit)
 
     def differentiate(self, rule: Rule, function: Callable[..., T], *arrays: Array) -> T:
-        # Nested forward mode would take a rule for a constant. On a device, a rule's loops would
-        # wait in the backward pass, whereas the steps of a guess are just a few products.
+        # Nested forward mode would take a rule for a constant. A guess is as short as `_Near`.
         if self.guesses or in_forward_mode() or recording() or any(x.is_meta for x in arrays):
             return function(self, *arrays)
+        with contextlib.suppress(_Far):
+            return function(_Near(self.xp, self.name), *arrays)
         result: Any = _ByRule.apply(self, rule, function, *arrays)
         # Copies, so that the caller may change them before the backward pass.
         copies: Any = tuple(X.clone() for X in result)
@@ -156,6 +156,30 @@ class TorchOperations(Backend):
         self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
     ) -> Array:
         return SolveAtZero.apply(solve, residual, *constants)
+
+
+class _Far(Exception):
+    """A primitive needs more than its near route."""
+
+
+class _Near(TorchOperations):
+    """Follows a primitive's near route, if that serves.
+
+    That is a few products, which autograd has saved and a rule would have to make again. Their
+    backward pass takes half the rule's time, and never waits for a device.
+    """
+
+    differentiate = Backend.differentiate
+
+    def branch(
+        self, size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]
+    ) -> T:
+        return super().branch(size, limit, near, self._give_up)
+
+    def _give_up(self, *_: Any) -> Any:
+        raise _Far
+
+    iterate = lu_factors = _give_up
 
 
 class _Stepwise(TorchOperations):

@@ -22,7 +22,7 @@ def retract(b: Backend, step: Step) -> Tall:
 def inverse(b: Backend, pair: Pair) -> Tall:
     """V X - U, where MX + XMᴴ = 2I."""
     U, V, M = pair
-    X = bounded(b, solve_lyapunov(b, M, 2 * eye(b, M), hermitian=True))
+    X = bounded(b, solve_lyapunov(b, M, 2 * eye(b, M), plain=True))
     xi: Tall = V @ X - U
     return xi
 

@@ -114,14 +114,14 @@ def test_wide_turns(rng, by_autograd, method):
 
 
 @pytest.mark.parametrize("columns", [3, 150])
-@pytest.mark.parametrize("name", ["retract project", "retract qr"])
+@pytest.mark.parametrize("name", ["project", "qr"])
 def test_tensors_may_change_before_the_backward_pass(rng, name, columns):
     arrays = sample(rng, 160, columns)
 
     def gradient(change):
         U, xi = torch.tensor(arrays[0]), torch.tensor(arrays[1], requires_grad=True)
         step = xi.clone()
-        V = MAPS[name](U, step)
+        V = st.project(step) if name == "project" else st.retract(U, step, method=name)
         total = V.sum()
         for X in (U, step, V) if change else ():
             X.mul_(2)

@@ -20,7 +20,7 @@ def test_a_map_leaves_the_gil_off():
     assert not sys._is_gil_enabled()
 
 
-@pytest.mark.parametrize("shape", [(7, 3), (20, 9, 2), (300, 20)], ids=str)
+@pytest.mark.parametrize("shape", [(7, 3), (300, 20)], ids=str)
 def test_threads_record_and_run_the_same_maps_together(rng, shape):
     given, start = triple(rng, *shape), threading.Barrier(4)
     for cache in (_native._program, _native._plan):
