@@ -45,6 +45,31 @@ class Transformed:
         wait(self.call())
 
 
+class Compiling:
+    """The first call of a jitted map, tracing included, at 20 × 3 in float64."""
+
+    params = [["retract", "gradient of retract", "log", "gradient of distance"]]
+    param_names = ["map"]
+    number, repeat, warmup_time, timeout = 1, 3, 0, 300
+
+    def setup(self, name: str) -> None:
+        U, xi = step((20, 3))
+        U, xi, V = on("jax", "float64", U, xi, st.exp(U, xi))
+        import jax
+
+        f, X = {
+            "retract": (st.retract, xi),
+            "gradient of retract": (jax.grad(lambda U, xi: st.retract(U, xi).sum(), 1), xi),
+            "log": (st.log, V),
+            "gradient of distance": (jax.grad(st.distance, 1), V),
+        }[name]
+        jax.clear_caches()
+        self.call = partial(jax.jit(f), U, X)
+
+    def time_first_call(self, _: str) -> None:
+        wait(self.call())
+
+
 def training_step(name: str, shape: tuple[int, int]) -> Callable[[], Array]:
     """A forward and backward pass through a weight of that shape, after some training."""
     (target,) = on("torch", "float32", step(shape)[0])

@@ -18,17 +18,13 @@ from .._frames.mass import Mass
 from .._frames.probes import probes_exactly
 from .._kernel import Kernel
 from .._linalg import equations
-from .._linalg.dispatch import is_slight, twin
+from .._linalg.dispatch import twin
 from .._linalg.elementary import adjoint, eye, largest, may_hold_nan
-from .._linalg.polynomial import Polynomial
 from .._registry import Library
 from .._typing import Array
-from . import cpu, meshes, rules, sums
+from . import cpu, meshes, products, rules, sums
 
 T = TypeVar("T")
-
-# Up to this size, Horner's rule as a loop of one kernel is the quickest to compile and to run.
-_HORNER_ENTRIES = 8**2
 
 
 @functools.cache
@@ -44,6 +40,8 @@ class JaxBackend(Backend):
     norm = _compiled(Backend.norm)
     eigh = _compiled(Backend.eigh)
     svd = _compiled(Backend.svd)
+    inv = products.inv
+    polynomial = products.polynomial
     differentiate = rules.differentiate
     _tracks = True
 
@@ -161,19 +159,6 @@ class JaxBackend(Backend):
         self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
     ) -> Array:
         return _solve_at_zero(solve, residual, tuple(constants))
-
-    def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
-        X = powers[0]
-        if self.tracked(X) or not is_slight(self, X, _HORNER_ENTRIES):
-            return super().polynomial(f, powers)
-
-        def step(Y: Array, c: Array) -> tuple[Array, None]:
-            return jnp.sum(X[..., None] * Y[..., None, :, :], axis=-2) + c * X, None
-
-        return lax.scan(step, 0 * X, f.blocks(1)[::-1, 0].astype(X.dtype))[0] + eye(self, X)
-
-    def inv(self, M: Array) -> Array:
-        return jnp.linalg.inv(M)
 
     def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
         return equations.lu_factors(self, M, lax.fori_loop)

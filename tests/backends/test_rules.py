@@ -115,6 +115,22 @@ def test_compiled_qr_of_small_frames(rng, dtype):
 
 
 @pytest.mark.longer
+def test_compiled_gradients_of_wide_frames(rng, double):
+    """Their rules invert by products after a short step, and by LU after a long one."""
+    jax = pytest.importorskip("jax")
+    U, Z = frame(rng, 40, 32, dtype=double), gaussian(rng, (40, 32), double)
+    xi, D, h = st.random_tangent(U, rng=1), st.random_tangent(U, rng=2), 1e-5
+
+    def loss(xi):
+        return (st.retract(U if isinstance(xi, np.ndarray) else base, xi) * Z).sum().real
+
+    base, gradient = jax.numpy.asarray(U), jax.jit(jax.grad(loss))
+    for X in (0 * xi, 3 * xi, 50 * xi):
+        slope = (loss(X + h * D) - loss(X - h * D)) / (2 * h)
+        assert (np.asarray(gradient(X)) * D).sum().real == pytest.approx(slope, abs=1e-8)
+
+
+@pytest.mark.longer
 def test_per_sample_gradients_under_jit(rng):
     """The rules are batched, and transposed, with only some of their arguments mapped."""
     jax = pytest.importorskip("jax")
