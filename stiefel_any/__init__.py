@@ -27,6 +27,8 @@ from ._maps.riemannian import distance, exp, inner, log, norm, riemannian_gradie
 from ._maps.sampling import random_point, random_tangent
 from ._maps.transport import parallel_transport, riemannian_hessian, transport
 from ._methods import METHODS, Exponential, Retraction
+from ._solvers.minimize import minimize
+from ._solvers.result import Minimum
 
 __version__ = "0.1.0"
 
@@ -39,6 +41,7 @@ __all__ = [
     "DomainError",
     "Exponential",
     "Interpolant",
+    "Minimum",
     "Retraction",
     "align",
     "backends",
@@ -56,6 +59,7 @@ __all__ = [
     "is_tangent",
     "log",
     "median",
+    "minimize",
     "norm",
     "parallel_transport",
     "project",

@@ -25,16 +25,21 @@ class ConvergenceError(RuntimeError):
     Attributes
     ----------
     iterate : array or None
-        The last iterate: a tangent for `log`, a frame for an average. None inside a Dask task,
-        which never holds a whole frame.
+        The last iterate: a tangent for `log`, a frame for an average, the best point for
+        `minimize`. None inside a Dask task, which never holds a whole frame.
     residual : float
         Its residual; for a batch, the largest.
+    result : Minimum or None
+        From `minimize`, what it would have returned with ``strict=False``.
     """
 
-    def __init__(self, message: str, iterate: Any = None, residual: float = float("nan")) -> None:
+    def __init__(
+        self, message: str, iterate: Any = None, residual: float = float("nan"), result: Any = None
+    ) -> None:
         super().__init__(message)
         self.iterate = iterate
         self.residual = residual
+        self.result = result
 
 
 class ChartWarning(UserWarning):

@@ -8,6 +8,7 @@ has Uᴴξ = 0. Libraries, dtypes, batches and `mass` are as for the functions o
 from ._averages import barycenter, median
 from ._interpolation import interpolate
 from ._maps import angles, connect, distance, exp, log, project_tangent
+from ._minimize import minimize
 
 __all__ = [
     "angles",
@@ -18,6 +19,7 @@ __all__ = [
     "interpolate",
     "log",
     "median",
+    "minimize",
     "project_tangent",
 ]
 

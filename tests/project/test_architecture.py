@@ -31,7 +31,7 @@ LAYERS = [
     "geometry",
     "retractions",
     "_methods _maps _config",
-    "_applications examples",
+    "_applications _solvers examples",
     "subspaces",
     "integrations",
     "_cli __main__",

@@ -1,0 +1,100 @@
+"""What a minimiser asks of an array library beyond the maps, with a default for each part.
+
+It works on k problems at once. Their arrays share some leading `axes`, and each has numbers of its
+own, such as a cost or a step length, in arrays of just those axes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+from .._linalg.dtypes import cast
+from .._linalg.elementary import conj, real
+from .._typing import Array
+from .mass import Mass, by_columns
+
+if TYPE_CHECKING:
+    from .._backend import Backend
+
+T = TypeVar("T")
+#: One array for each unknown.
+Vector: TypeAlias = list[Array]
+Cost: TypeAlias = Callable[[Vector], Array]
+
+
+class Driver:
+    """Derivatives, sums over each problem's entries, and a store of earlier arrays."""
+
+    #: Whether the library has automatic differentiation.
+    differentiates = False
+
+    def __init__(self, b: Backend) -> None:
+        self.b = b
+        #: The backend that holds the problems' numbers.
+        self.small = b
+
+    def run(self, solve: Callable[[], T]) -> T:
+        """The result of a whole minimisation."""
+        return solve()
+
+    def keep(self, arrays: Vector) -> Vector:
+        """The same values, such that using them again repeats no work."""
+        return arrays
+
+    def to_small(self, x: Array) -> Array:
+        return x
+
+    def from_small(self, x: Array, like: Array) -> Array:
+        return x
+
+    # Derivatives, such that df = Re tr(Zᴴ dx). The costs of the problems are summed.
+
+    def value_and_gradient(self, cost: Cost, x: Vector) -> tuple[Array, Vector]:
+        raise NotImplementedError
+
+    def hessian(self, cost: Cost, x: Vector) -> Callable[[Vector], Vector]:
+        raise NotImplementedError
+
+    # Products.
+
+    def dot(self, X: Array, Y: Array, axes: int) -> Array:
+        """Re tr(XᴴY) for each problem."""
+        b = self.b
+        return self.to_small(b.xp.sum(real(b, conj(b, X) * Y), axis=tuple(range(axes, X.ndim))))
+
+    def weigh(self, mass: Mass, X: Array) -> Array:
+        return mass.apply(self.b, X)
+
+    def inverse(self, mass: Mass, like: Array) -> Callable[[Array], Array]:
+        """X ↦ B⁻¹X, for many calls."""
+        b = self.b
+        if mass.kind == "dense":
+            return partial(by_columns, b, b.inv(mass.B).__matmul__)
+        return partial(b.solve_mass, mass)
+
+    # A store holds so many arrays of one shape, such that one product meets them all.
+
+    def store(self, like: Array, count: int, axes: int) -> Array:
+        """One that holds zeros."""
+        xp = self.b.xp
+        row = xp.reshape(xp.zeros_like(like), (*like.shape[:axes], math.prod(like.shape[axes:])))
+        return xp.stack([row] * count, axis=axes)
+
+    def put(self, store: Array, slot: Any, X: Array, axes: int) -> Array:
+        """The store with X in that slot. The one that was passed is used up."""
+        store[..., slot, :] = self.b.xp.reshape(X, (*X.shape[:axes], store.shape[-1]))
+        return store
+
+    def overlaps(self, store: Array, X: Array, axes: int) -> Array:
+        """`dot` of each slot with X, as a column (..., count, 1)."""
+        b = self.b
+        return real(b, store @ b.xp.reshape(conj(b, X), (*X.shape[:axes], store.shape[-1], 1)))
+
+    def blend(self, store: Array, weights: Array, like: Array) -> Array:
+        """The sum of the slots, each times its entry in the real column `weights`."""
+        xp = self.b.xp
+        row = xp.matrix_transpose(cast(self.b, weights, store.dtype))
+        return xp.reshape(row @ store, like.shape)

@@ -1,0 +1,39 @@
+"""Minimising in NumPy: methods in place of functions, since on small frames calls are the cost."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._frames.driver import Driver
+from .._frames.mass import Mass, by_columns
+from .._typing import Array
+
+
+class NumPyDriver(Driver):
+    def to_small(self, x: Array) -> Array:
+        return x[()]  # a scalar computes ten times as fast as an array of no axes
+
+    def dot(self, X: Array, Y: Array, axes: int) -> Array:
+        if not axes:
+            return np.vdot(X, Y).real
+        entries = list(range(X.ndim))
+        return np.einsum(X.conj(), entries, Y, entries, entries[:axes]).real
+
+    def inverse(self, mass: Mass, like: Array) -> Callable[[Array], Array]:
+        if mass.kind != "sparse" or hasattr(mass.B, "solve") or not hasattr(mass.B, "tocsc"):
+            return super().inverse(mass, like)
+        from scipy.sparse.linalg import splu  # slow to import
+
+        return partial(by_columns, self.b, splu(mass.B.tocsc().astype(like.dtype)).solve)
+
+    def put(self, store: Array, slot: Any, X: Array, axes: int) -> Array:
+        store[..., slot, :] = X.reshape((*X.shape[:axes], store.shape[-1]))
+        return store
+
+    def overlaps(self, store: Array, X: Array, axes: int) -> Array:
+        return (store @ X.conj().reshape((*X.shape[:axes], store.shape[-1], 1))).real
+
+    def blend(self, store: Array, weights: Array, like: Array) -> Array:
+        return (weights.mT @ store).reshape(like.shape)

@@ -1,0 +1,74 @@
+"""Minimising in PyTorch: derivatives by autograd, which leave every `.grad` as it is."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+
+from .._frames.driver import Cost, Driver, Vector
+from .._typing import Array
+from .operations import recording
+from .private import transform_depth
+
+T = TypeVar("T")
+
+
+class TorchDriver(Driver):
+    differentiates = True
+
+    def run(self, solve: Callable[[], T]) -> T:
+        # A compiler would unroll the loop, whose length it cannot know.
+        result: T = torch.compiler.disable(solve)() if recording() else solve()
+        return result
+
+    def value_and_gradient(self, cost: Cost, x: Vector) -> tuple[Array, Vector]:
+        if transform_depth():  # as under vmap, where autograd's own calls are refused
+            value, pull_back = torch.func.vjp(cost, x)[:2]
+            return value, pull_back(torch.ones_like(value))[0]
+        with torch.inference_mode(False), torch.enable_grad():
+            return _gradient(cost, _leaves(x), again=False)
+
+    def hessian(self, cost: Cost, x: Vector) -> Callable[[Vector], Vector]:
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = _leaves(x)
+            Z = _gradient(cost, leaves, again=True)[1]
+        varying = [i for i, part in enumerate(Z) if part.requires_grad]
+
+        def product(D: Vector) -> Vector:
+            if not varying:  # a linear cost
+                return [torch.zeros_like(part) for part in D]
+            outputs, weights = [Z[i] for i in varying], [D[i] for i in varying]
+            return _filled(
+                leaves,
+                torch.autograd.grad(outputs, leaves, weights, retain_graph=True, allow_unused=True),
+            )
+
+        return product
+
+    def dot(self, X: Array, Y: Array, axes: int) -> Array:
+        entries = (X.conj() * Y).real
+        # PyTorch reads an empty list of axes as all of them.
+        return entries.sum(tuple(range(axes, X.ndim))) if X.ndim > axes else entries
+
+
+def _leaves(x: Vector) -> Vector:
+    return [(X.clone() if X.is_inference() else X.detach()).requires_grad_() for X in x]
+
+
+def _gradient(cost: Cost, leaves: Vector, again: bool) -> tuple[Array, Vector]:
+    value = cost(leaves)
+    Z: tuple[Array, ...] = ()
+    if value.requires_grad:
+        # The graph is retained for the sake of tensors that the cost holds, made before the call.
+        options = {"retain_graph": True, "create_graph": again, "allow_unused": True}
+        Z = torch.autograd.grad(value.sum(), leaves, **options)  # type: ignore[arg-type]
+    if all(part is None for part in Z):
+        raise TypeError(
+            "Autograd finds no path from the point to the cost; compute it with PyTorch's "
+            "operations, without detach, item or NumPy, or pass gradient."
+        )
+    return value, _filled(leaves, Z)
+
+
+def _filled(leaves: Vector, parts: tuple[Array, ...]) -> Vector:
+    return [torch.zeros_like(X) if Z is None else Z for X, Z in zip(leaves, parts, strict=True)]

@@ -1,0 +1,96 @@
+"""Arithmetic that treats each problem apart, on its numbers and on its vectors.
+
+The solvers never test a number with `if`. They `choose`, which is a mask for a batch, on a device
+and under tracing, and a plain branch for one problem on the host, where masks would cost most of
+the time.
+"""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..backends._frames.driver import Driver, Vector
+from ..backends._typing import Array
+
+T = TypeVar("T")
+
+
+class Algebra:
+    """For problems whose costs are like `value`."""
+
+    def __init__(self, driver: Driver, value: Array) -> None:
+        self.driver, self.small, self.axes = driver, driver.small, value.ndim
+        self.zero = self.small.xp.zeros_like(value)[()]
+
+    @staticmethod
+    def of(driver: Driver, value: Array) -> "Algebra":
+        return (_OneProblem if isinstance(value, np.generic) else Algebra)(driver, value)
+
+    def where(self, mask: Array, a: Any, b: Any) -> Array:
+        """For numbers. One of the two must be an array."""
+        return self.small.xp.where(mask, a, b)
+
+    def larger(self, a: Array, b: Any) -> Array:
+        """The larger of the two; b if either is NaN."""
+        return self.where(a > b, a, b)
+
+    def smaller(self, a: Array, b: Any) -> Array:
+        """The smaller of the two; b if either is NaN."""
+        return self.where(a < b, a, b)
+
+    def spread(self, c: Array, ndim: int) -> Array:
+        """Numbers, ready to broadcast against an array of so many axes."""
+        return c[(..., *(None,) * (ndim - self.axes))] if self.axes else c
+
+    def choose(self, mask: Array, a: T, b: T) -> T:
+        """For numbers, vectors, and records of them."""
+        if a is b:
+            return a
+        if isinstance(a, list | tuple):
+            chosen = [self.choose(mask, x, y) for x, y in zip(a, b, strict=True)]  # type: ignore[call-overload]
+            return getattr(type(a), "_make", type(a))(chosen)  # type: ignore[no-any-return]
+        return self._chosen(mask, a, b)  # type: ignore[no-any-return]
+
+    def _chosen(self, mask: Array, X: Array, Y: Array) -> Array:
+        driver = self.driver
+        owner = self.small if isinstance(X, np.ndarray) else driver.b
+        return driver.keep([owner.xp.where(self.spread(mask, X.ndim), X, Y)])[0]
+
+    def only(self, mask: Array, v: Vector) -> Vector:
+        """v where `mask` holds, and zero elsewhere, even if v is NaN there."""
+        where = self.driver.b.xp.where
+        return [where(self.spread(mask, X.ndim), X, 0.0) for X in v]
+
+    def dot(self, v: Vector, w: Vector) -> Array:
+        total = self.driver.dot(v[0], w[0], self.axes)
+        for i in range(1, len(v)):
+            total = total + self.driver.dot(v[i], w[i], self.axes)
+        return total
+
+    def times(self, c: Array, v: Vector) -> Vector:
+        return [X * self.spread(c, X.ndim) for X in v]
+
+    def plus(self, v: Vector, c: Array, w: Vector) -> Vector:
+        """v + c w."""
+        return self.driver.keep([X + w[i] * self.spread(c, X.ndim) for i, X in enumerate(v)])
+
+
+class _OneProblem(Algebra):
+    def where(self, mask: Array, a: Any, b: Any) -> Array:
+        return a if mask else b
+
+    def larger(self, a: Array, b: Any) -> Array:
+        return a if a > b else self.zero + b
+
+    def smaller(self, a: Array, b: Any) -> Array:
+        return a if a < b else self.zero + b
+
+    def choose(self, mask: Array, a: T, b: T) -> T:
+        return a if mask else b
+
+    def only(self, mask: Array, v: Vector) -> Vector:
+        return v if mask else [self.driver.b.xp.zeros_like(X) for X in v]
+
+
+def difference(v: Vector, w: Vector) -> Vector:
+    return [X - w[i] for i, X in enumerate(v)]

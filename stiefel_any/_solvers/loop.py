@@ -1,0 +1,93 @@
+"""The one loop: propose a step, evaluate it, judge it, learn from it, and see who has finished.
+
+Each pass makes one evaluation for all the problems. One that refuses its step tries a shorter one
+in the next pass, so none waits for another's search. One that has finished stays where it is.
+"""
+
+from typing import Any, NamedTuple
+
+from ..backends._typing import Array
+from .probe import Verdict, probe
+from .problem import Point, Problem
+from .search import Direction, Secant, judge
+
+# A search has stalled after so many steps that rounding swallows.
+_PATIENCE = 10
+
+
+class State(NamedTuple):
+    point: Point
+    memory: Any
+    radius: Array
+    #: The lowest cost and the steepest slope so far, and the slope that is small enough.
+    lowest: Array
+    steepest: Array
+    goal: Array
+    futile: Array
+    active: Array
+    passes: Any
+
+
+class Loop:
+    """The steps of one minimisation."""
+
+    def __init__(
+        self, problem: Problem, direction: Direction, tol: float | None, escape: bool
+    ) -> None:
+        self.problem, self.direction, self.tol = problem, direction, tol
+        #: The length of the first probe. In single precision, 10⁻³ would be nearly converged.
+        self.nudge = 1e-3 if problem.objective.eps < 1e-10 else 1e-2
+        self.escape = escape
+
+    def begin(self, start: Point) -> tuple[State, Verdict]:
+        problem, al = self.problem, self.problem.algebra
+        by_hand = problem.objective.gradient is not None
+        end, secant, verdict = probe(problem, start, self.nudge, test=by_hand)
+        sound = start.is_finite & ~verdict.mismatch
+        point = al.choose(sound, end, start) if self.escape else start
+        if self.tol is not None:
+            # A loose tolerance must not end the search before a saddle has shown itself.
+            self._tol = self.tol * problem.gain
+            if self.escape:
+                self._tol = al.smaller(1e-3 * point.residual, self._tol)
+        steepest = al.larger(end.slope, start.slope)
+        goal = self._goal(point, secant, steepest)
+        memory = self.direction.begin(point, secant)
+        active = sound & (point.slope > goal)
+        state = State(point, memory, al.zero + 0.5, point.value, steepest, goal, al.zero, active, 0)
+        return state, verdict
+
+    def advance(self, state: State) -> State:
+        problem, al, direction = self.problem, self.problem.algebra, self.direction
+        point, memory, radius, lowest, steepest, goal, futile, active, passes = state
+        step, memory = direction.propose(point, memory, radius, goal, active)
+        moving = active & (step.length > 0)
+        trial = problem.move(point, al.only(moving, step.tangent))
+        # A trial that is not finite counts as one that changed nothing, and so is refused.
+        trial = al.choose(moving & trial.is_finite, trial, point)
+        secant = Secant.of(problem, point, trial, step.length)
+        taken, radius = judge(problem, step, secant, point.value - lowest, radius, direction.growth)
+        point = al.choose(taken, trial, point)
+        memory = direction.learn(point, memory, secant)
+
+        futile = al.where(step.length > 4 * problem.eps, futile, futile + 1)
+        futile = al.where(active & (point.value < lowest - secant.slack), al.zero, futile)
+        lowest, steepest = al.smaller(point.value, lowest), al.larger(trial.slope, steepest)
+        goal = al.where(active, self._goal(point, secant, steepest), goal)
+        active = active & (point.slope > goal) & (futile < _PATIENCE)
+        return State(point, memory, radius, lowest, steepest, goal, futile, active, passes + 1)
+
+    def arrived(self, state: State) -> Array:
+        if self.tol is None:
+            return state.point.slope <= state.goal
+        return state.point.residual <= self.tol * self.problem.gain
+
+    def _goal(self, point: Point, secant: Secant, steepest: Array) -> Array:
+        """The slope at which to stop."""
+        al, eps = self.problem.algebra, self.problem.eps
+        if self.tol is not None:
+            return point.slope * al.smaller(self._tol / point.residual, 2.0)
+        # Slope over curvature is the distance to the minimum, whatever the scale of the cost.
+        near = eps ** (2 / 3) * al.where(secant.length <= self.nudge, secant.curvature, al.zero)
+        # But a kink has any curvature, so the slope must also have fallen.
+        return al.larger(al.smaller(near, eps**0.25 * steepest), 4 * eps * point.force)

@@ -1,0 +1,135 @@
+"""Minimise a function of frames."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from .._checks.scalars import choice, positive_number, whole_number
+from .._methods import Method, resolve
+from ..backends._drivers import driver_for
+from .lbfgs import LBFGS
+from .loop import Loop
+from .objective import Function, Objective
+from .problem import Problem
+from .result import Minimum
+from .run import Controls, Run
+from .search import Direction
+from .trees import Tree
+from .trust_region import TrustRegion
+from .unknowns import read_start, read_unknowns
+
+_SOLVERS: dict[str, Callable[[Problem], Direction]] = {"lbfgs": LBFGS, "trust_region": TrustRegion}
+
+
+def minimize(
+    cost: Function,
+    start: Any,
+    *,
+    gradient: Function | Literal[True] | None = None,
+    hessian: Function | None = None,
+    kinds: Any = "frame",
+    solver: str = "lbfgs",
+    method: Method = "polar_light",
+    preconditioner: Function | None = None,
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    escape: bool = True,
+    strict: bool = True,
+    callback: Callable[[Minimum], object] | None = None,
+    verbose: bool = False,
+    mass: Any = None,
+) -> Minimum:
+    """A local minimum of a smooth real `cost` over frames, subspaces and free arrays.
+
+    An iteration of the default solver costs one gradient, one retraction and four tall products.
+    It runs whole under `jax.jit` and `vmap`, where `converged` replaces the error. On Dask arrays
+    it **computes**, and persists each iterate. To autodiff, the result is a constant.
+
+    Parameters
+    ----------
+    cost : function
+        It takes a point in the form of `start`, and returns a real number. A result of shape (k,)
+        means k independent problems along the leading axis of every part; likewise for more axes.
+    start : array of shape (..., n, p), or a tuple or dict of arrays
+        It is projected first. A stack with a single cost is one unknown: a product of frames.
+    gradient : function or True, optional
+        A function for the Euclidean gradient Z, with df = Re tr(Zᴴ dU), in the form of `start`.
+        True if `cost` returns ``(value, gradient)``. By default, PyTorch's or JAX's autodiff.
+    hessian : function, optional
+        ``hessian(U, D)`` is the derivative of that gradient along D. Only the trust region uses
+        it. Its default is autodiff if that gives the gradient, and else differences of gradients.
+    kinds : "frame", "subspace" or "free"; or one of these for each part of `start`
+        A subspace is a frame whose basis does not matter. A free array has any shape and values.
+    solver : "lbfgs" or "trust_region"
+        Limited-memory BFGS, or Newton's method with truncated conjugate gradients.
+    method : str, Exponential or pair of functions
+        As for `retract`.
+    preconditioner : function, optional
+        ``preconditioner(U, Z)`` is about the inverse Euclidean Hessian applied to Z, up to a
+        factor. It must be linear in Z, Hermitian and positive definite.
+    tol : float, optional
+        A bound on the norm of the Riemannian gradient. By default the search ends when gradient
+        and curvature put the minimum within a relative distance of about 4e-11, or 2e-5 in single
+        precision. That does not depend on the scale of the cost.
+    max_iter : int
+        The most steps to try.
+    escape : bool
+        Begin with a small fixed irregular step, so that a symmetric start does not lead to a
+        saddle. False spares a warm start the way back.
+    strict : bool
+        Raise if a problem does not converge. With False, look at `converged` and `status`.
+    callback : function, optional
+        It gets the `Minimum` so far after each iteration. If it returns true or raises
+        `StopIteration`, that is the result, and there is no error. Not under `jit` or `vmap`.
+    verbose : bool
+        Print progress, about once a second. Nothing is printed under `jit` or `vmap`.
+    mass : optional
+        As for `retract`: one for all frames and subspaces, or one for each part of `start`, with
+        None for a part without. The gradient's norm needs B⁻¹, as `riemannian_gradient` does.
+
+    Returns
+    -------
+    Minimum
+
+    Raises
+    ------
+    ConvergenceError
+        If the search stalls, runs out of iterations, or finds that the gradient does not match
+        the cost. Its `iterate` is the best point, and its `result` the whole `Minimum`.
+
+    Examples
+    --------
+    The two leading eigenvectors, from a start that is a saddle:
+
+    >>> import numpy as np
+    >>> import stiefel_any as st
+    >>> C = np.diag([1.0, 2.0, 3.0, 4.0])
+    >>> result = st.minimize(
+    ...     lambda U: -np.trace(U.T @ C @ U), np.eye(4, 2), gradient=lambda U: -2 * C @ U
+    ... )
+    >>> print(result.cost.round(12), result.converged)
+    -7.0 True
+    """
+    direction = _SOLVERS[choice("solver", solver, list(_SOLVERS))]
+    tol = None if tol is None else positive_number("tol", tol, zero=True)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function, got {type(callback).__name__}.")
+    controls = Controls(whole_number("max_iter", max_iter, 0), strict, callback, verbose)
+    resolve(method)
+    tree = Tree(start)
+    inputs = read_start(tree, start)
+    driver = driver_for(inputs.b)
+
+    def prepared() -> Run:
+        unknowns, x = read_unknowns(driver, tree, inputs.arrays, kinds, mass)
+        functions = cost, gradient, hessian, preconditioner
+        objective = Objective(driver, tree, [unknown.kind for unknown in unknowns], *functions)
+        problem = Problem(objective, unknowns, method)
+        first = problem.begin(x)
+        loop = Loop(problem, direction(problem), tol, escape and controls.max_iter > 0)
+        return Run(loop, first, inputs, controls)
+
+    def solve() -> Minimum:
+        with inputs.b.context(inputs.arrays[0]):
+            return prepared().finish()
+
+    return driver.run(solve)

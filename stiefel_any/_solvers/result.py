@@ -1,0 +1,51 @@
+"""What a minimisation returns."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from ..backends._typing import Array
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    UNFINISHED = 1
+    STALLED = 2
+    WRONG_GRADIENT = 3
+    NOT_FINITE = 4
+
+
+class Minimum(NamedTuple):
+    """The result of `minimize`. To autodiff, it is a constant.
+
+    Attributes
+    ----------
+    point : array, or tuple or dict of arrays
+        The best point found, in the form of `start`.
+    cost : array
+        The cost there. This and the next three have one entry for each problem.
+    converged : array of bool
+    residual : array
+        The norm of the Riemannian gradient at `point`.
+    status : array of int
+        0: converged. 1: stopped by `max_iter` or the callback. 2: no step lowers the cost.
+        3: the gradient does not match the cost. 4: either of them is not finite at the start.
+    iterations : int
+        The number of steps tried; for a batch, by its slowest problem.
+    evaluations : int
+        The number of gradients computed.
+    hessian_products : int
+        The number of products with the Hessian. Those by differences are evaluations too.
+    residuals : tuple of float
+        `residual` at the start and after each iteration; for a batch, the largest. Under `jit`
+        and `vmap`, only the first and the last.
+    """
+
+    point: Any
+    cost: Array
+    converged: Array
+    residual: Array
+    status: Array
+    iterations: int
+    evaluations: int
+    hessian_products: int
+    residuals: tuple[float, ...]

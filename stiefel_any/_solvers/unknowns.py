@@ -1,0 +1,75 @@
+"""Read `start`, `kinds` and `mass`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._checks.inputs import Inputs, check_shapes, convert, prepare
+from .._checks.scalars import choice
+from .._checks.values import check_finite
+from .._maps.projections import project
+from ..backends._frames.driver import Driver, Vector
+from ..backends._frames.mass import Mass
+from ..backends._linalg.dtypes import cast, copy, is_complex, real_dtype
+from ..backends._registry import find_backend
+from ..backends._typing import Array
+from .trees import Tree
+
+KINDS = ("frame", "subspace", "free")
+
+
+class Unknown(NamedTuple):
+    """One part of the point."""
+
+    kind: str
+    mass: Mass | None = None
+    #: X ↦ B⁻¹X.
+    unweigh: Callable[[Array], Array] | None = None
+
+
+def read_start(tree: Tree, start: Any) -> Inputs:
+    """The parts in one library and precision. A real one stays real beside complex ones."""
+    given = dict(zip(tree.names("start"), tree.parts(start, "start"), strict=True))
+    if not given:
+        raise ValueError("start is empty; pass an array, or a tuple or dict of arrays.")
+    inputs = convert(given)
+    b, arrays = inputs.b, list(inputs.arrays)
+    for i, (name, value) in enumerate(given.items()):
+        alone = convert({name: value})
+        with b.context(arrays[i]):
+            if is_complex(b, arrays[i]) and not is_complex(alone.b, alone.arrays[0]):
+                arrays[i] = cast(b, b.xp.real(arrays[i]), real_dtype(b, arrays[i]))
+    return inputs._replace(arrays=tuple(map(b.detach, arrays)))
+
+
+def read_unknowns(
+    driver: Driver, tree: Tree, arrays: tuple[Array, ...], kinds: Any, mass: Any
+) -> tuple[list[Unknown], Vector]:
+    """Each part, and its projection. One `mass` serves all the parts that are not free."""
+    b, unknowns, x = driver.b, [], []
+    kinds = [choice("kind", kind, KINDS) for kind in tree.parts(kinds, "kinds", spread=True)]
+    masses = tree.parts(mass, "mass", spread=True)
+    for name, X, kind, B in zip(tree.names("start"), arrays, kinds, masses, strict=True):
+        if kind == "free":
+            if B is not None and (B is not mass or set(kinds) == {"free"}):
+                raise ValueError(f"{name} is free, and so has no mass matrix; pass None for it.")
+            check_finite(b, name, b.xp.reshape(X, (1, -1)) if X.ndim < 2 else X)
+            unknowns.append(Unknown(kind))
+            x += driver.keep([copy(b, X)])
+            continue
+        if X.ndim < 2 and len(arrays) > 1:
+            raise ValueError(
+                f"{name} has shape {tuple(X.shape)}, but a {kind} has shape (..., n, p); if it is "
+                "unconstrained, give it the kind 'free' in kinds."
+            )
+        check_shapes([name], [X])
+        own = find_backend(B)
+        weight = prepare(own.detach(B) if own else B, **{name: X}).mass
+        try:
+            (U,) = driver.keep([project(X, mass=weight)])
+        except ValueError as error:
+            if not str(error).startswith("Y"):
+                raise
+            raise ValueError(name + str(error).removeprefix("Y")) from None
+        unknowns.append(Unknown(kind, weight, driver.inverse(weight, U) if weight else None))
+        x.append(b.detach(U))
+    return unknowns, x

@@ -1,0 +1,27 @@
+"""Minimise a function of subspaces."""
+
+from typing import Any
+
+from .._solvers.minimize import minimize as minimize_frames
+from .._solvers.objective import Function
+from .._solvers.result import Minimum
+
+
+def minimize(cost: Function, start: Any, *, kinds: Any = "subspace", **options: Any) -> Minimum:
+    """A local minimum of a `cost` that depends on the span of its argument alone.
+
+    This is `stiefel_any.minimize`, with all its options, and with ``kinds="subspace"``. No step
+    turns the basis within its span, so the `point` is any basis of the best subspace.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stiefel_any import subspaces
+    >>> C = np.diag([1.0, 2.0, 3.0, 4.0])
+    >>> U = subspaces.minimize(
+    ...     lambda U: -np.trace(U.T @ C @ U), np.eye(4, 2), gradient=lambda U: -2 * C @ U
+    ... ).point
+    >>> (U @ U.T).diagonal().round(8)
+    array([0., 0., 1., 1.])
+    """
+    return minimize_frames(cost, start, kinds=kinds, **options)
