@@ -15,6 +15,7 @@ from .._backend import Backend
 from .._frames.driver import Driver, Vector
 from .._frames.mass import Mass
 from .._numpy import LIBRARY as NUMPY
+from .._numpy.driver import NumPyDriver
 from .._registry import get_backend
 from .._typing import Array
 from .mass import _sparse_product
@@ -23,7 +24,7 @@ from .mass import _sparse_product
 class DaskDriver(Driver):
     def __init__(self, b: Backend) -> None:
         super().__init__(b)
-        self.small = NUMPY.backend
+        self.numbers = NumPyDriver(NUMPY.backend)
 
     def keep(self, arrays: Vector) -> Vector:
         return list(persist(*arrays))
@@ -54,11 +55,11 @@ class DaskDriver(Driver):
 
     def overlaps(self, store: Array, X: Array, axes: int) -> Array:
         sums = compute(*(_dot(slot, X, axes) for slot in store))
-        return np.stack([get_backend(x).to_host(x) for x in sums], axis=-1)[..., None]
+        return np.stack([get_backend(x).to_host(x) for x in sums], axis=-1)
 
     def blend(self, store: Array, weights: Array, like: Array) -> Array:
-        shape = (*weights.shape[:-2], *(1,) * (like.ndim - weights.ndim + 2))
-        terms = [X * weights[..., i, 0].reshape(shape)[()] for i, X in enumerate(store)]
+        shape = (*weights.shape[:-1], *(1,) * (like.ndim - weights.ndim + 1))
+        terms = [X * weights[..., i].reshape(shape)[()] for i, X in enumerate(store)]
         return sum(terms[1:], terms[0]).persist()
 
 

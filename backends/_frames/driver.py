@@ -33,8 +33,8 @@ class Driver:
 
     def __init__(self, b: Backend) -> None:
         self.b = b
-        #: The backend that holds the problems' numbers.
-        self.small = b
+        #: The driver for the problems' numbers, which may be another library's.
+        self.numbers = self
 
     def run(self, solve: Callable[[], T]) -> T:
         """The result of a whole minimisation."""
@@ -49,6 +49,11 @@ class Driver:
 
     def from_small(self, x: Array, like: Array) -> Array:
         return x
+
+    def assign(self, X: Array, index: Any, values: Array) -> Array:
+        """X with ``X[index] = values``. The one that was passed is used up."""
+        X[index] = values
+        return X
 
     # Derivatives, such that df = Re tr(Zᴴ dx). The costs of the problems are summed.
 
@@ -76,6 +81,7 @@ class Driver:
         return partial(b.solve_mass, mass)
 
     # A store holds so many arrays of one shape, such that one product meets them all.
+    # A matrix of numbers is a store of its rows.
 
     def store(self, like: Array, count: int, axes: int) -> Array:
         """One that holds zeros."""
@@ -89,12 +95,12 @@ class Driver:
         return store
 
     def overlaps(self, store: Array, X: Array, axes: int) -> Array:
-        """`dot` of each slot with X, as a column (..., count, 1)."""
+        """`dot` of each slot with X, of shape (..., count)."""
         b = self.b
-        return real(b, store @ b.xp.reshape(conj(b, X), (*X.shape[:axes], store.shape[-1], 1)))
+        column = b.xp.reshape(conj(b, X), (*X.shape[:axes], store.shape[-1], 1))
+        return real(b, store @ column)[..., 0]
 
     def blend(self, store: Array, weights: Array, like: Array) -> Array:
-        """The sum of the slots, each times its entry in the real column `weights`."""
-        xp = self.b.xp
-        row = xp.matrix_transpose(cast(self.b, weights, store.dtype))
-        return xp.reshape(row @ store, like.shape)
+        """The sum of the slots, each times its entry in the real `weights`."""
+        row = cast(self.b, weights, store.dtype)[..., None, :]
+        return self.b.xp.reshape(row @ store, like.shape)

@@ -24,6 +24,9 @@ class JaxDriver(Driver):
         _, product = jax.linearize(lambda x: self.value_and_gradient(cost, x)[1], x)
         return product
 
+    def assign(self, X: Array, index: Any, values: Array) -> Array:
+        return X.at[index].set(values)
+
     def dot(self, X: Array, Y: Array, axes: int) -> Array:
         return _dot(X, Y, axes)
 
@@ -34,7 +37,7 @@ class JaxDriver(Driver):
         return _put(store, slot, X, axes)
 
     def overlaps(self, store: Array, X: Array, axes: int) -> Array:
-        return _dot(store, jnp.expand_dims(X, axes), axes + 1)[..., None]
+        return _dot(store, jnp.expand_dims(X, axes), axes + 1)
 
     def blend(self, store: Array, weights: Array, like: Array) -> Array:
         return _blend(store, weights)
@@ -48,8 +51,8 @@ def _dot(X: Array, Y: Array, axes: int) -> Array:
 
 @jax.jit
 def _blend(store: Array, weights: Array) -> Array:
-    axes = weights.ndim - 2
-    return (jnp.expand_dims(weights[..., 0], range(axes + 1, store.ndim)) * store).sum(axes)
+    axes = weights.ndim - 1
+    return (jnp.expand_dims(weights, range(axes + 1, store.ndim)) * store).sum(axes)
 
 
 @partial(jax.jit, static_argnums=3, donate_argnums=0)

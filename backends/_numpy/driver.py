@@ -29,11 +29,15 @@ class NumPyDriver(Driver):
         return partial(by_columns, self.b, splu(mass.B.tocsc().astype(like.dtype)).solve)
 
     def put(self, store: Array, slot: Any, X: Array, axes: int) -> Array:
-        store[..., slot, :] = X.reshape((*X.shape[:axes], store.shape[-1]))
+        if axes:
+            return super().put(store, slot, X, axes)
+        store[slot] = X.ravel()
         return store
 
     def overlaps(self, store: Array, X: Array, axes: int) -> Array:
-        return (store @ X.conj().reshape((*X.shape[:axes], store.shape[-1], 1))).real
+        return super().overlaps(store, X, axes) if axes else store.dot(X.conj().ravel()).real
 
     def blend(self, store: Array, weights: Array, like: Array) -> Array:
-        return (weights.mT @ store).reshape(like.shape)
+        if store.ndim > 2:
+            return super().blend(store, weights, like)
+        return weights.dot(store).reshape(like.shape)

@@ -19,7 +19,7 @@ class Algebra:
     """For problems whose costs are like `value`."""
 
     def __init__(self, driver: Driver, value: Array) -> None:
-        self.driver, self.small, self.axes = driver, driver.small, value.ndim
+        self.driver, self.small, self.axes = driver, driver.numbers.b, value.ndim
         self.zero = self.small.xp.zeros_like(value)[()]
 
     @staticmethod
@@ -70,6 +70,9 @@ class Algebra:
     def times(self, c: Array, v: Vector) -> Vector:
         return [X * self.spread(c, X.ndim) for X in v]
 
+    def each_times(self, factors: list[Array], v: Vector) -> Vector:
+        return [X * self.spread(factors[i], X.ndim) for i, X in enumerate(v)]
+
     def plus(self, v: Vector, c: Array, w: Vector) -> Vector:
         """v + c w."""
         return self.driver.keep([X + w[i] * self.spread(c, X.ndim) for i, X in enumerate(v)])
@@ -90,6 +93,9 @@ class _OneProblem(Algebra):
 
     def only(self, mask: Array, v: Vector) -> Vector:
         return v if mask else [self.driver.b.xp.zeros_like(X) for X in v]
+
+    def times(self, c: Array, v: Vector) -> Vector:
+        return [X * c for X in v]
 
 
 def difference(v: Vector, w: Vector) -> Vector:

@@ -12,7 +12,7 @@ from .result import Minimum, Status
 
 
 def refuse_start(problem: Problem, start: Point) -> None:
-    small = problem.driver.small
+    small = problem.driver.numbers.b
     if not small.read(indicator(small, ~start.is_finite)):
         return
     at, name = _first(~small.to_host(start.is_finite))
@@ -29,7 +29,7 @@ def refuse_start(problem: Problem, start: Point) -> None:
 
 def explain(loop: Loop, state: State, verdict: Verdict, result: Minimum) -> ConvergenceError:
     problem = loop.problem
-    host, statuses = problem.driver.small.to_host, problem.b.to_host(result.status)
+    host, statuses = problem.driver.numbers.b.to_host, problem.b.to_host(result.status)
     at, name = _first(statuses != Status.CONVERGED)
     gain = host(problem.gain)[at]
     residual = f"a gradient norm of {host(state.point.residual)[at] / gain:.1e}"

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from ..backends._frames.driver import Vector
 from ..backends._typing import Array
 from .problem import Point, Problem
+from .scales import first_scales, rescaled
 from .search import Secant, Step
 
 PAIRS = 10
@@ -21,7 +22,7 @@ class Memory(NamedTuple):
 
     S: Vector
     Y: Vector
-    #: R⁻¹, and D as a column.
+    #: R⁻¹, and the entries of D.
     inverse: Array
     D: Array
     #: The factor of the preconditioner in H₀, for each part.
@@ -32,29 +33,27 @@ class Memory(NamedTuple):
 
 
 class LBFGS:
-    growth = 10.0
-
     def __init__(self, problem: Problem) -> None:
-        self.problem, small, zero = problem, problem.driver.small, problem.algebra.zero
-        self._slots = small.xp.eye(PAIRS, dtype=zero.dtype, device=small.device(zero))
+        self.problem = problem
 
     def begin(self, point: Point, probe: Secant) -> Memory:
         al, driver = self.problem.algebra, self.problem.driver
         S, Y = ([driver.store(X, PAIRS, al.axes) for X in point.r] for _ in range(2))
-        empty = self._slots * al.spread(al.zero, al.axes + 2)
-        scales = [al.zero + 1] * len(S)
-        memory = Memory(S, Y, empty, empty[..., :1], scales, al.zero, 0)
-        return memory._replace(scales=self._scales(point, memory, probe, probe.bend != 0)[0])
+        self._blank, D = (al.small.xp.stack([al.zero] * PAIRS, axis=-1) for _ in range(2))
+        inverse = driver.numbers.store(D, PAIRS, al.axes)
+        # Without a curvature, the radius sets the first step.
+        least = al.where(probe.bend > 0, al.zero, al.zero + 0.1)
+        return Memory(S, Y, inverse, D, first_scales(self.problem, point, probe), least, 0)
 
     def propose(
         self, point: Point, memory: Memory, radius: Array, goal: Array, active: Array
     ) -> tuple[Step, Memory]:
         problem, (S, Y, inverse, D, scales, least, _) = self.problem, memory
-        al, blend = problem.algebra, problem.driver.blend
-        a = inverse @ self._overlaps(S, point.r)
+        al, blend, numbers = problem.algebra, problem.driver.blend, problem.driver.numbers
+        a = numbers.overlaps(inverse, self._overlaps(S, point.r), al.axes)
         z = problem.precondition(point, [r - blend(Y[i], a, r) for i, r in enumerate(point.r)])
-        z = [X * al.spread(scales[i], X.ndim) for i, X in enumerate(z)]
-        c = inverse.mT @ (D * a - self._overlaps(Y, z))
+        z = al.each_times(scales, z)
+        c = numbers.blend(inverse, D * a - self._overlaps(Y, z), a)
         uphill = problem.tangent(point, [X + blend(S[i], c, X) for i, X in enumerate(z)])
         full = problem.length(point, uphill)
         length = al.smaller(al.larger(full, least), radius)
@@ -62,36 +61,26 @@ class LBFGS:
 
     def learn(self, point: Point, memory: Memory, secant: Secant) -> Memory:
         """Put the secant in the place of the oldest. R⁻¹ then loses a row, and gains a column."""
-        al, put, slot = self.problem.algebra, self.problem.driver.put, memory.slot
-        scales, convex = self._scales(point, memory, secant, secant.bend > 0)
-        here = self._slots[slot, :][:, None]
-        others = 1 - here
-        inverse = memory.inverse * others
-        weight = al.spread(al.where(convex, 1 / secant.bend, al.zero), al.axes + 2)
-        column = (here - inverse @ self._overlaps(memory.S, secant.y)) * weight
+        al, driver = self.problem.algebra, self.problem.driver
+        S, Y, inverse, D, scales, _, k = memory
+        numbers, convex = driver.numbers, secant.bend > 0
+        weight = al.where(convex, 1 / secant.bend, al.zero)
+        inverse = numbers.assign(inverse, (..., k, slice(None)), self._blank)
+        column = numbers.overlaps(inverse, self._overlaps(S, secant.y), al.axes)
+        column = numbers.assign(column * al.spread(-weight, al.axes + 1), (..., k), weight)
         return Memory(
-            [put(memory.S[i], slot, X, al.axes) for i, X in enumerate(secant.s)],
-            [put(memory.Y[i], slot, X, al.axes) for i, X in enumerate(secant.y)],
-            inverse + column * here.mT,
-            memory.D * others + here * al.spread(secant.bend, al.axes + 2),
-            scales,
+            [driver.put(S[i], k, X, al.axes) for i, X in enumerate(secant.s)],
+            [driver.put(Y[i], k, X, al.axes) for i, X in enumerate(secant.y)],
+            numbers.assign(inverse, (..., k), column),
+            numbers.assign(D, (..., k), secant.bend),
+            rescaled(self.problem, point, secant, scales),
             # Where the cost bends down, the model has no say in how far to go.
-            al.where(convex, al.zero, 4 * secant.length),
-            (slot + 1) % PAIRS,
+            al.where(convex, al.zero, 3 * secant.length),
+            (k + 1) % PAIRS,
         )
 
     def work(self, memory: Memory) -> tuple[int, int]:
         return 0, 0
-
-    def _scales(
-        self, point: Point, memory: Memory, secant: Secant, usable: Array
-    ) -> tuple[list[Array], Array]:
-        """⟨s, y⟩ / ⟨y, H₀y⟩ where the secant is `usable`, and where that is."""
-        problem, al = self.problem, self.problem.algebra
-        image = problem.precondition(point, secant.y)
-        scale = abs(secant.bend) / al.dot(secant.y, image)
-        usable = usable & (scale > 0) & (scale < float("inf"))
-        return [al.where(usable, scale, old) for old in memory.scales], usable
 
     def _overlaps(self, stores: Vector, v: Vector) -> Array:
         overlaps, axes = self.problem.driver.overlaps, self.problem.algebra.axes

@@ -54,7 +54,7 @@ class Loop:
         goal = self._goal(point, secant, steepest)
         memory = self.direction.begin(point, secant)
         active = sound & (point.slope > goal)
-        state = State(point, memory, al.zero + 0.5, point.value, steepest, goal, al.zero, active, 0)
+        state = State(point, memory, al.zero + 1, point.value, steepest, goal, al.zero, active, 0)
         return state, verdict
 
     def advance(self, state: State) -> State:
@@ -66,7 +66,7 @@ class Loop:
         # A trial that is not finite counts as one that changed nothing, and so is refused.
         trial = al.choose(moving & trial.is_finite, trial, point)
         secant = Secant.of(problem, point, trial, step.length)
-        taken, radius = judge(problem, step, secant, point.value - lowest, radius, direction.growth)
+        taken, radius = judge(problem, step, secant, point.value - lowest, radius)
         point = al.choose(taken, trial, point)
         memory = direction.learn(point, memory, secant)
 

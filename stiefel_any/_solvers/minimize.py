@@ -124,9 +124,8 @@ def minimize(
         functions = cost, gradient, hessian, preconditioner
         objective = Objective(driver, tree, [unknown.kind for unknown in unknowns], *functions)
         problem = Problem(objective, unknowns, method)
-        first = problem.begin(x)
         loop = Loop(problem, direction(problem), tol, escape and controls.max_iter > 0)
-        return Run(loop, first, inputs, controls)
+        return Run(loop, problem.begin(x), inputs, controls)
 
     def solve() -> Minimum:
         with inputs.b.context(inputs.arrays[0]):

@@ -8,18 +8,21 @@ a long one at any width, and slopes and curvatures have the unit of the cost.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from .._maps.retraction import retract
+from .._maps.riemannian import gradient_kernel
 from .._methods import Method
 from ..backends._frames.driver import Vector
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import sym
 from ..backends._typing import Array
-from .algebra import Algebra, difference
+from .algebra import Algebra
 from .objective import Objective
 from .unknowns import Unknown
+
+# The gradient of the metric with this β is a projection. An infinite one forbids turning a basis.
+_BETA = {"frame": 1.0, "subspace": math.inf}
 
 
 class Point(NamedTuple):
@@ -28,14 +31,15 @@ class Point(NamedTuple):
     x: Vector
     value: Array
     r: Vector
-    #: For each part BU, or None without a mass matrix; and UᴴZ, or None if it is free.
+    #: The Euclidean gradient, if the solver needs it; else empty.
+    Z: Vector
+    #: For each part BU, or None without a mass matrix.
     images: Vector
-    multipliers: Vector
     #: The square of each part's unit of length.
     sizes: list[Array]
     #: The norm of the Riemannian gradient.
     residual: Array
-    #: The steepest slope along the manifold, and across it.
+    #: The steepest slope along the manifold, and the size of the terms that cancel in it.
     slope: Array
     force: Array
 
@@ -48,6 +52,7 @@ class Problem:
     def __init__(self, objective: Objective, unknowns: list[Unknown], method: Method) -> None:
         self.objective, self.unknowns, self.method = objective, unknowns, method
         self.driver, self.b = objective.driver, objective.b
+        self.keeps_gradient = False
 
     def begin(self, x: Vector) -> Point:
         """The first point. It shows the shape and the scale of the cost, which all else needs."""
@@ -61,7 +66,7 @@ class Problem:
         return self._point(x, value, Z)
 
     def _gain(self, value: Array, Z: Vector) -> Array:
-        al, xp = self.algebra, self.driver.small.xp
+        al, xp = self.algebra, self.driver.numbers.b.xp
         scale = abs(self.driver.to_small(value))
         for X in Z:
             root = abs(X) ** 0.5
@@ -71,47 +76,54 @@ class Problem:
 
     def _point(self, x: Vector, value: Array, Z: Vector) -> Point:
         al, driver = self.algebra, self.driver
-        r, images, multipliers, sizes = al.times(self.gain, Z), [], [], []
+        dot, axes, Z = driver.dot, al.axes, al.times(self.gain, Z)
+        r, images, sizes = [], [], []
         residual = slope = force = al.zero
         for i, (kind, mass, unweigh) in enumerate(self.unknowns):
-            X, image, M = x[i], None, None
-            if kind == "free":
-                size = al.larger(driver.dot(X, X, al.axes), 1.0)
-            else:
-                size, image = self._sizes[i], driver.weigh(mass, X) if mass else None
-                M = self._overlap(kind, X, r[i])
-                r[i], M, image = driver.keep([r[i] - (image if mass else X) @ M, M, image])
-                force = force + size * driver.dot(M, M, al.axes)
-            square = abs(driver.dot(r[i], unweigh(r[i]) if unweigh else r[i], al.axes))
+            X = x[i]
+            size = al.larger(dot(X, X, axes), 1.0) if kind == "free" else self._sizes[i]
+            image = driver.keep([driver.weigh(mass, X)])[0] if mass else None
+            part = self._projected(kind, X, image, Z[i], dual=True)
+            square = abs(dot(part, unweigh(part) if unweigh else part, axes))
+            whole = self.b.gram(X, Z[i]) if mass else Z[i]  # which spares a second solve
             residual, slope = residual + square, slope + size * square
+            force = force + size * dot(whole, whole, axes)
+            r.append(part)
             images.append(image)
-            multipliers.append(M)
             sizes.append(size)
-        value = driver.to_small(value) * self.gain
-        return Point(x, value, r, images, multipliers, sizes, residual**0.5, slope**0.5, force**0.5)
+        value, kept = driver.to_small(value) * self.gain, Z if self.keeps_gradient else []
+        return Point(x, value, r, kept, images, sizes, residual**0.5, slope**0.5, force**0.5)
 
-    def _overlap(self, kind: str, U: Array, X: Array) -> Array:
-        """The part of UᴴX that a tangent lacks."""
-        M = self.b.gram(U, X)
-        return sym(self.b, M) if kind == "frame" else M
+    def _projected(self, kind: str, U: Array, BU: Array, X: Array, dual: bool) -> Array:
+        b = self.b
+        if kind == "free":
+            return X
+        if BU is None and not b.splits_rows:
+            return b.run(
+                gradient_kernel, (U, X), beta=_BETA[kind], name="Z", check=False, rounding=0.0
+            )
+        # With BU at hand this applies no mass matrix, and it makes one pass over split rows.
+        along, against = (U, U) if BU is None else (BU, U) if dual else (U, BU)
+        M = b.gram(against, X)
+        return self.driver.keep([X - along @ (sym(b, M) if kind == "frame" else M)])[0]
 
     def tangent(self, point: Point, v: Vector, dual: bool = False) -> Vector:
         """The projection of v onto the tangents or, if `dual`, onto B times the tangents."""
-        v = list(v)
-        for i, (kind, mass, _) in enumerate(self.unknowns):
-            if kind != "free":
-                U = point.x[i]
-                BU = point.images[i] if mass else U
-                along, against = (BU, U) if dual else (U, BU)
-                v[i] = v[i] - along @ self._overlap(kind, against, v[i])
-        return self.driver.keep(v)
+        return [
+            self._projected(self.unknowns[i].kind, point.x[i], point.images[i], X, dual)
+            for i, X in enumerate(v)
+        ]
+
+    def weigh(self, i: int, X: Array) -> Array:
+        """BX, for the mass matrix of that part."""
+        mass = self.unknowns[i].mass
+        return self.driver.weigh(mass, X) if mass else X
 
     def inner(self, point: Point, v: Vector, w: Vector) -> Array:
         """The inner product that gives relative lengths."""
-        driver, total = self.driver, self.algebra.zero
-        for i, unknown in enumerate(self.unknowns):
-            image = driver.weigh(unknown.mass, w[i]) if unknown.mass else w[i]
-            total = total + driver.dot(v[i], image, self.algebra.axes) / point.sizes[i]
+        dot, total, axes = self.driver.dot, self.algebra.zero, self.algebra.axes
+        for i, size in enumerate(point.sizes):
+            total = total + dot(v[i], self.weigh(i, w[i]), axes) / size
         return total
 
     def length(self, point: Point, v: Vector) -> Array:
@@ -140,31 +152,3 @@ class Problem:
             objective.apply(objective.preconditioner, "preconditioner", point.x, r)
         )
 
-    def hessian(self, point: Point, automatic: bool) -> Callable[[Vector], Vector]:
-        """d ↦ B times the Riemannian Hessian along d: the projection of dZ - Bd sym(UᴴZ)."""
-        al, objective, driver = self.algebra, self.objective, self.driver
-        if objective.hessian is not None:
-            given = objective.hessian
-
-            def euclidean(d: Vector) -> Vector:
-                return objective.apply(given, "hessian", point.x, d)
-        elif automatic:
-            euclidean = driver.hessian(objective.differentiable, point.x)  # type: ignore[assignment]
-        else:
-            Z = driver.keep(objective.gradient_at(point.x))
-
-            def euclidean(d: Vector) -> Vector:
-                # So short a step along a tangent leaves the manifold only by rounding.
-                length = self.length(point, d)
-                h = self.eps**0.5 / al.where(length > 0, length, al.zero + 1)
-                return al.times(1 / h, difference(objective.gradient_at(al.plus(point.x, h, d)), Z))
-
-        def product(d: Vector) -> Vector:
-            H = al.times(self.gain, [self.b.detach(X) for X in euclidean(d)])
-            for i, (kind, mass, _) in enumerate(self.unknowns):
-                if kind != "free":
-                    image = driver.weigh(mass, d[i]) if mass else d[i]
-                    H[i] = H[i] - image @ sym(self.b, point.multipliers[i])
-            return self.tangent(point, H, dual=True)
-
-        return product

@@ -50,9 +50,6 @@ class Secant(NamedTuple):
 class Direction(Protocol):
     """A solver. Its memory is a record of arrays, which the loop carries for it."""
 
-    #: How many times longer than a good step the next may be.
-    growth: float
-
     def begin(self, point: Point, probe: Secant) -> Any:
         """The first memory."""
 
@@ -69,7 +66,7 @@ class Direction(Protocol):
 
 
 def judge(
-    problem: Problem, step: Step, secant: Secant, room: Array, radius: Array, growth: float
+    problem: Problem, step: Step, secant: Secant, room: Array, radius: Array
 ) -> tuple[Array, Array]:
     """Whether to take the step, and the next radius. The cost is `room` above its lowest so far.
 
@@ -83,5 +80,5 @@ def judge(
     good = taken if step.expected is None else taken & (change < 0.25 * step.expected)
     # The least point of the parabola with that first slope and that change.
     share = al.smaller(al.larger(0.5 * descent / (descent - change), 0.1), 0.5)
-    longer = al.smaller(al.larger(growth * step.length, radius), 1.0)
+    longer = al.smaller(al.larger(3 * step.length, radius), 1.0)
     return taken, al.where(good, longer, share * al.smaller(step.length, radius))

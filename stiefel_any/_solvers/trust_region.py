@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 from ..backends._frames.driver import Vector
 from ..backends._linalg.elementary import indicator
 from ..backends._typing import Array
+from .hessian import Hessian
 from .problem import Point, Problem
+from .scales import first_scales, rescaled
 from .search import Secant, Step
 
 _MOST_PRODUCTS = 1000
@@ -19,7 +21,7 @@ _MOST_PRODUCTS = 1000
 class Memory(NamedTuple):
     #: The steepest slope so far, against which a slope counts as small.
     steepest: Array
-    solves: Any
+    scales: list[Array]
     products: Any
 
 
@@ -35,28 +37,23 @@ class _Inner(NamedTuple):
 
 
 class TrustRegion:
-    growth = 2.0
-
     def __init__(self, problem: Problem) -> None:
-        self.problem, objective = problem, problem.objective
-        self._automatic = objective.hessian is None and objective.gradient is None
+        self.problem = problem
+        problem.keeps_gradient = True
 
     def begin(self, point: Point, probe: Secant) -> Memory:
-        if self._automatic:
-            try:
-                self.problem.hessian(point, True)(point.r)
-            except (NotImplementedError, RuntimeError, TypeError, ValueError):
-                self._automatic = False  # the cost has first derivatives only, as `distance` has
-        return Memory(self.problem.algebra.larger(probe.curvature, point.slope), 0, 0)
+        self._hessian = Hessian(self.problem, point)
+        steepest = self.problem.algebra.larger(probe.curvature, point.slope)
+        return Memory(steepest, first_scales(self.problem, point, probe), 0)
 
     def propose(
         self, point: Point, memory: Memory, radius: Array, goal: Array, active: Array
     ) -> tuple[Step, Memory]:
         problem, al = self.problem, self.problem.algebra
-        hessian = problem.hessian(point, self._automatic)
+        hessian = self._hessian.at(point)
 
         def descent(r: Vector) -> tuple[Vector, Array]:
-            z = problem.tangent(point, problem.precondition(point, r))
+            z = problem.tangent(point, al.each_times(memory.scales, problem.precondition(point, r)))
             return [-X for X in z], al.dot(r, z)
 
         def advance(inner: _Inner) -> _Inner:
@@ -89,11 +86,10 @@ class TrustRegion:
         )
         step = Step(inner.step, problem.length(point, inner.step), inner.expected)
         steepest = al.larger(point.slope, memory.steepest)
-        return step, Memory(steepest, memory.solves + 1, inner.products)
+        return step, Memory(steepest, memory.scales, inner.products)
 
     def learn(self, point: Point, memory: Memory, secant: Secant) -> Memory:
-        return memory
+        return memory._replace(scales=rescaled(self.problem, point, secant, memory.scales))
 
     def work(self, memory: Memory) -> tuple[Any, Any]:
-        by_differences = self.problem.objective.hessian is None and not self._automatic
-        return (memory.solves + memory.products) * by_differences, memory.products
+        return memory.products * self._hessian.by_differences, memory.products
