@@ -20,7 +20,7 @@ class Algebra:
 
     def __init__(self, driver: Driver, value: Array) -> None:
         self.driver, self.small, self.axes = driver, driver.numbers.b, value.ndim
-        self.zero = self.small.xp.zeros_like(value)[()]
+        self.zero = driver.numbers.to_small(self.small.xp.zeros_like(value))
 
     @staticmethod
     def of(driver: Driver, value: Array) -> "Algebra":
@@ -95,7 +95,7 @@ class _OneProblem(Algebra):
         return v if mask else [self.driver.b.xp.zeros_like(X) for X in v]
 
     def times(self, c: Array, v: Vector) -> Vector:
-        return [X * c for X in v]
+        return v if c == 1 else [X * c for X in v]
 
 
 def difference(v: Vector, w: Vector) -> Vector:

@@ -18,8 +18,8 @@ def refuse_start(problem: Problem, start: Point) -> None:
     at, name = _first(~small.to_host(start.is_finite))
     value = small.to_host(start.value)[at]
     if np.isfinite(value):
-        solved = any(unknown.mass for unknown in problem.unknowns)
-        fault = f"The gradient{name}{', or its solve with mass,' * solved} holds NaN or infinity"
+        solve = ", or its solve with mass," if problem.weighted else ""
+        fault = f"The gradient{name}{solve} holds NaN or infinity"
     else:
         fault = f"The cost{name} is {value}"
     raise ValueError(

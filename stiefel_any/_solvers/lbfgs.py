@@ -53,11 +53,12 @@ class LBFGS:
         a = numbers.overlaps(inverse, self._overlaps(S, point.r), al.axes)
         z = problem.precondition(point, [r - blend(Y[i], a, r) for i, r in enumerate(point.r)])
         z = al.each_times(scales, z)
-        c = numbers.blend(inverse, D * a - self._overlaps(Y, z), a)
-        uphill = problem.tangent(point, [X + blend(S[i], c, X) for i, X in enumerate(z)])
-        full = problem.length(point, uphill)
+        c = numbers.blend(inverse, self._overlaps(Y, z) - D * a, a)
+        d = [blend(S[i], c, X) - X for i, X in enumerate(z)]
+        d = d if problem.lenient else problem.tangent(point, d)
+        full = problem.length(point, d)
         length = al.smaller(al.larger(full, least), radius)
-        return Step(al.times(-length / full, uphill), length), memory
+        return Step(al.times(length / full, d), length), memory
 
     def learn(self, point: Point, memory: Memory, secant: Secant) -> Memory:
         """Put the secant in the place of the oldest. R⁻¹ then loses a row, and gains a column."""

@@ -11,7 +11,7 @@ from .probe import Verdict, probe
 from .problem import Point, Problem
 from .search import Direction, Secant, judge
 
-# A search has stalled after so many steps that rounding swallows.
+# A search has stalled after so many futile steps.
 _PATIENCE = 10
 
 
@@ -19,10 +19,12 @@ class State(NamedTuple):
     point: Point
     memory: Any
     radius: Array
-    #: The lowest cost and the steepest slope so far, and the slope that is small enough.
+    #: The lowest cost so far, the extremes of the slope, and the slope that is small enough.
     lowest: Array
+    flattest: Array
     steepest: Array
     goal: Array
+    #: The steps that rounding has swallowed since the last progress.
     futile: Array
     active: Array
     passes: Any
@@ -54,12 +56,12 @@ class Loop:
         goal = self._goal(point, secant, steepest)
         memory = self.direction.begin(point, secant)
         active = sound & (point.slope > goal)
-        state = State(point, memory, al.zero + 1, point.value, steepest, goal, al.zero, active, 0)
-        return state, verdict
+        records = point.value, point.slope, steepest
+        return State(point, memory, al.zero + 1, *records, goal, al.zero, active, 0), verdict
 
     def advance(self, state: State) -> State:
         problem, al, direction = self.problem, self.problem.algebra, self.direction
-        point, memory, radius, lowest, steepest, goal, futile, active, passes = state
+        point, memory, radius, lowest, flattest, steepest, goal, futile, active, passes = state
         step, memory = direction.propose(point, memory, radius, goal, active)
         moving = active & (step.length > 0)
         trial = problem.move(point, al.only(moving, step.tangent))
@@ -70,16 +72,26 @@ class Loop:
         point = al.choose(taken, trial, point)
         memory = direction.learn(point, memory, secant)
 
+        flatter = point.slope < 0.5 * flattest
+        progress = flatter | (point.value < lowest - secant.slack)
         futile = al.where(step.length > 4 * problem.eps, futile, futile + 1)
-        futile = al.where(active & (point.value < lowest - secant.slack), al.zero, futile)
+        futile, flattest = (
+            al.where(progress, al.zero, futile),
+            al.where(flatter, point.slope, flattest),
+        )
         lowest, steepest = al.smaller(point.value, lowest), al.larger(trial.slope, steepest)
         goal = al.where(active, self._goal(point, secant, steepest), goal)
         active = active & (point.slope > goal) & (futile < _PATIENCE)
-        return State(point, memory, radius, lowest, steepest, goal, futile, active, passes + 1)
+        return State(
+            point, memory, radius, lowest, flattest, steepest, goal, futile, active, passes + 1
+        )
 
     def arrived(self, state: State) -> Array:
         if self.tol is None:
-            return state.point.slope <= state.goal
+            # A stall is no failure where the slope is mere rounding of the slopes before it.
+            rounding = 100 * self.problem.eps * state.steepest
+            slope = state.point.slope
+            return (slope <= state.goal) | ((state.futile >= _PATIENCE) & (slope <= rounding))
         return state.point.residual <= self.tol * self.problem.gain
 
     def _goal(self, point: Point, secant: Secant, steepest: Array) -> Array:

@@ -114,8 +114,7 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, got {type(callback).__name__}.")
     controls = Controls(whole_number("max_iter", max_iter, 0), strict, callback, verbose)
-    resolve(method)
-    tree = Tree(start)
+    key, tree = resolve(method), Tree(start)
     inputs = read_start(tree, start)
     driver = driver_for(inputs.b)
 
@@ -123,7 +122,7 @@ def minimize(
         unknowns, x = read_unknowns(driver, tree, inputs.arrays, kinds, mass)
         functions = cost, gradient, hessian, preconditioner
         objective = Objective(driver, tree, [unknown.kind for unknown in unknowns], *functions)
-        problem = Problem(objective, unknowns, method)
+        problem = Problem(objective, unknowns, key)
         loop = Loop(problem, direction(problem), tol, escape and controls.max_iter > 0)
         return Run(loop, problem.begin(x), inputs, controls)
 

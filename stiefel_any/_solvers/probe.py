@@ -30,7 +30,8 @@ def probe(
     draws = [b.xp.zeros_like(X) + draws[i] for i, X in enumerate(point.x)]
     direction = [b.xp.zeros_like(X) for X in point.x]
     # Some of the gradient too: in many dimensions, a random direction has hardly any slope.
-    for weight, v in ((1.0, draws), (-0.5, problem.gradient(point.r))):
+    for weight, v in ((1.0, draws), (-0.5, point.r)):
+        v = problem.precondition(point, v)  # a rough step would cost a fine mesh many iterations
         whole, v = problem.length(point, v), problem.tangent(point, v)
         size = problem.length(point, v)
         usable = size > 100 * problem.eps * whole  # else there is no tangent but rounding

@@ -10,9 +10,9 @@ a long one at any width, and slopes and curvatures have the unit of the cost.
 import math
 from typing import NamedTuple
 
-from .._maps.retraction import retract
+from .._maps.retraction import _retract, retract
 from .._maps.riemannian import gradient_kernel
-from .._methods import Method
+from .._methods import Key, Retraction
 from ..backends._frames.driver import Vector
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import sym
@@ -49,10 +49,20 @@ class Point(NamedTuple):
 
 
 class Problem:
-    def __init__(self, objective: Objective, unknowns: list[Unknown], method: Method) -> None:
-        self.objective, self.unknowns, self.method = objective, unknowns, method
+    def __init__(
+        self, objective: Objective, unknowns: list[Unknown], key: Key | Retraction
+    ) -> None:
+        self.objective, self.unknowns, self.key = objective, unknowns, key
         self.driver, self.b = objective.driver, objective.b
+        self.weighted = any(unknown.mass for unknown in unknowns)
         self.keeps_gradient = False
+        #: Whether a step that is nearly a tangent may go unprojected: polar-light reads only its
+        #: tangent part. A preconditioner's result is not nearly one.
+        self.lenient = (
+            key == "polar_light"
+            and objective.preconditioner is None
+            and all(unknown.kind != "subspace" for unknown in unknowns)
+        )
 
     def begin(self, x: Vector) -> Point:
         """The first point. It shows the shape and the scale of the cost, which all else needs."""
@@ -130,25 +140,24 @@ class Problem:
         return self.inner(point, v, v) ** 0.5
 
     def move(self, point: Point, step: Vector) -> Point:
-        x = [
-            X + step[i]
-            if self.unknowns[i].kind == "free"
-            else retract(X, step[i], method=self.method, check=False, mass=self.unknowns[i].mass)
-            for i, X in enumerate(point.x)
-        ]
-        x = self.driver.keep([self.b.detach(X) for X in x])
+        b, x = self.b, []
+        for X, D, (kind, mass, _) in zip(point.x, step, self.unknowns, strict=True):
+            if kind == "free":
+                x.append(X + D)
+            elif isinstance(self.key, Retraction):
+                x.append(b.detach(retract(X, D, method=self.key, check=False, mass=mass)))
+            else:
+                x.append(b.run(_retract, (X, D), mass, key=self.key, check=False, rounding=0.0))
+        x = self.driver.keep(x)
         return self._point(x, *self.objective(x))
-
-    def gradient(self, r: Vector) -> Vector:
-        """B⁻¹r."""
-        return [u.unweigh(r[i]) if u.unweigh else r[i] for i, u in enumerate(self.unknowns)]
 
     def precondition(self, point: Point, r: Vector) -> Vector:
         """A first guess of the inverse Hessian applied to r, up to a factor; not yet a tangent."""
-        objective = self.objective
-        if objective.preconditioner is None:
-            return self.driver.keep(self.gradient(r))
+        given = self.objective.preconditioner
+        if given is not None:
+            return self.driver.keep(self.objective.apply(given, "preconditioner", point.x, r))
+        if not self.weighted:
+            return r
         return self.driver.keep(
-            objective.apply(objective.preconditioner, "preconditioner", point.x, r)
+            [u.unweigh(r[i]) if u.unweigh else r[i] for i, u in enumerate(self.unknowns)]
         )
-

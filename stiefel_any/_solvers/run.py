@@ -137,7 +137,7 @@ class Run:
             (~state.point.is_finite, Status.NOT_FINITE),
         ):
             status = xp.where(mask, int(code), status)
-        return status[()]
+        return self.problem.driver.numbers.to_small(status)
 
     def _result(self, iterations: Any) -> Minimum:
         problem, point, status = self.problem, self.state.point, self._status()
