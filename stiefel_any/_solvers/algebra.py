@@ -95,7 +95,7 @@ class _OneProblem(Algebra):
         return v if mask else [self.driver.b.xp.zeros_like(X) for X in v]
 
     def times(self, c: Array, v: Vector) -> Vector:
-        return v if c == 1 else [X * c for X in v]
+        return [X * c for X in v]
 
 
 def difference(v: Vector, w: Vector) -> Vector:

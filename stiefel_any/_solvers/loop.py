@@ -16,6 +16,7 @@ _PATIENCE = 10
 
 
 class State(NamedTuple):
+    active: Array
     point: Point
     memory: Any
     radius: Array
@@ -26,7 +27,6 @@ class State(NamedTuple):
     goal: Array
     #: The steps that rounding has swallowed since the last progress.
     futile: Array
-    active: Array
     passes: Any
 
 
@@ -37,9 +37,12 @@ class Loop:
         self, problem: Problem, direction: Direction, tol: float | None, escape: bool
     ) -> None:
         self.problem, self.direction, self.tol = problem, direction, tol
-        #: The length of the first probe. In single precision, 10⁻³ would be nearly converged.
-        self.nudge = 1e-3 if problem.objective.eps < 1e-10 else 1e-2
         self.escape = escape
+
+    @property
+    def nudge(self) -> float:
+        """The length of the first probe. In single precision, 10⁻³ would be nearly converged."""
+        return 1e-3 if self.problem.objective.eps < 1e-10 else 1e-2
 
     def begin(self, start: Point) -> tuple[State, Verdict]:
         problem, al = self.problem, self.problem.algebra
@@ -57,11 +60,11 @@ class Loop:
         memory = self.direction.begin(point, secant)
         active = sound & (point.slope > goal)
         records = point.value, point.slope, steepest
-        return State(point, memory, al.zero + 1, *records, goal, al.zero, active, 0), verdict
+        return State(active, point, memory, al.zero + 1, *records, goal, al.zero, 0), verdict
 
     def advance(self, state: State) -> State:
         problem, al, direction = self.problem, self.problem.algebra, self.direction
-        point, memory, radius, lowest, flattest, steepest, goal, futile, active, passes = state
+        active, point, memory, radius, lowest, flattest, steepest, goal, futile, passes = state
         step, memory = direction.propose(point, memory, radius, goal, active)
         moving = active & (step.length > 0)
         trial = problem.move(point, al.only(moving, step.tangent))
@@ -74,7 +77,10 @@ class Loop:
 
         flatter = point.slope < 0.5 * flattest
         progress = flatter | (point.value < lowest - secant.slack)
-        futile = al.where(step.length > 4 * problem.eps, futile, futile + 1)
+        above_rounding = (step.length > 4 * problem.eps) & (
+            flattest > 8 * problem.eps * point.force
+        )
+        futile = al.where(above_rounding, futile, futile + 1)
         futile, flattest = (
             al.where(progress, al.zero, futile),
             al.where(flatter, point.slope, flattest),
@@ -83,7 +89,7 @@ class Loop:
         goal = al.where(active, self._goal(point, secant, steepest), goal)
         active = active & (point.slope > goal) & (futile < _PATIENCE)
         return State(
-            point, memory, radius, lowest, flattest, steepest, goal, futile, active, passes + 1
+            active, point, memory, radius, lowest, flattest, steepest, goal, futile, passes + 1
         )
 
     def arrived(self, state: State) -> Array:

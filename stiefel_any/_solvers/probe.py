@@ -21,20 +21,21 @@ class Verdict(NamedTuple):
 
 
 def probe(
-    problem: Problem, point: Point, length: float, test: bool = True
+    problem: Problem, point: Point, length: float, test: bool = True, seed: int = 0
 ) -> tuple[Point, Secant, Verdict]:
     """First comes its end; that is the `point` itself, if the cost is not finite there."""
     al, b = problem.algebra, problem.b
     # Every problem gets the same draws, so that none depends on its place in the batch.
-    draws = [b.gaussian(i, tuple(X.shape[al.axes :]), X) for i, X in enumerate(point.x)]
+    draws = [b.gaussian((seed, i), tuple(X.shape[al.axes :]), X) for i, X in enumerate(point.x)]
     draws = [b.xp.zeros_like(X) + draws[i] for i, X in enumerate(point.x)]
     direction = [b.xp.zeros_like(X) for X in point.x]
     # Some of the gradient too: in many dimensions, a random direction has hardly any slope.
-    for weight, v in ((1.0, draws), (-0.5, point.r)):
+    for weight, v in ((1.0, draws), (0.5, point.r)):
         v = problem.precondition(point, v)  # a rough step would cost a fine mesh many iterations
         whole, v = problem.length(point, v), problem.tangent(point, v)
         size = problem.length(point, v)
         usable = size > 100 * problem.eps * whole  # else there is no tangent but rounding
+        size = al.where(al.dot(point.r, v) < 0, size, -size)  # downhill, so that none cancels
         direction = al.plus(direction, al.where(usable, weight / size, al.zero), al.only(usable, v))
 
     def across(length: float) -> tuple[Point, Secant]:
@@ -46,10 +47,10 @@ def probe(
     slopes = secant.measured / length, secant.integrated / length
     # The mean slope lies between those at the ends, unless the cost is rough at this scale.
     gap = secant.measured - secant.integrated
-    mismatch = abs(gap) > abs(secant.bend) + 0.01 * abs(secant.integrated) + secant.slack
+    mismatch = abs(gap) > abs(secant.bend) + 0.01 * abs(secant.integrated) + secant.slack / 16
     if not test or al.small.read(indicator(al.small, mismatch)) == 0:
         return end, secant, Verdict(al.zero > 0, *slopes, 1)
     # Only a wrong gradient leaves a gap in proportion to the step.
     shorter = across(length / 8)[1]
-    steady = abs(8 * (shorter.measured - shorter.integrated) - gap) < 0.25 * abs(gap)
+    steady = abs(8 * (shorter.measured - shorter.integrated) - gap) < 0.4 * abs(gap)
     return end, secant, Verdict(mismatch & steady, *slopes, 2)

@@ -49,20 +49,29 @@ class Run:
             return self._traced()
         if not self._watch():
             return self._result(len(self.residuals) - 1)
-        small, state, verdict = self.small, self.state, self.verdict
-        failed = ~self.loop.arrived(state) & state.point.is_finite & ~verdict.mismatch
-        if small.read(indicator(small, failed)):
-            # A small error in the gradient shows only here, where the true one is small too.
-            again = probe(self.problem, state.point, self.loop.nudge / 10)[2]
-            chosen = self.problem.algebra.choose(failed, again[:3], verdict[:3])
-            self.verdict = verdict._make((*chosen, verdict.evaluations + again.evaluations))
+        self._test_gradient()
         result = self._result(len(self.residuals) - 1)
         if self.controls.verbose:
             converged = self.problem.b.to_host(result.converged)
             self._print(f", {converged.sum()} of {converged.size} converged")
-        if self.controls.strict and small.read(indicator(small, self._status() > 0)):
-            raise explain(self.loop, state, self.verdict, result)
+        if self.controls.strict and self._any(self._status() > 0):
+            raise explain(self.loop, self.state, self.verdict, result)
         return result
+
+    def _test_gradient(self) -> None:
+        """Where the search has failed. A small error shows only once the true gradient is small."""
+        state = self.state
+        for seed in range(1, 4):
+            verdict = self.verdict
+            failed = ~self.loop.arrived(state) & state.point.is_finite & ~verdict.mismatch
+            if not self._any(failed):
+                return
+            again = probe(self.problem, state.point, self.loop.nudge / 10, seed=seed)[2]
+            chosen = self.problem.algebra.choose(failed, again[:3], verdict[:3])
+            self.verdict = verdict._make((*chosen, verdict.evaluations + again.evaluations))
+
+    def _any(self, mask: Array) -> bool:
+        return bool(self.small.read(indicator(self.small, mask)))
 
     def _traced(self) -> Minimum:
         small = self.small
@@ -102,7 +111,8 @@ class Run:
         al, residual = self.problem.algebra, self.state.point.residual / self.problem.gain
         if not al.axes:
             return residual
-        return self.small.xp.max(al.larger(residual, 0.0)) if 0 not in residual.shape else 0.0
+        xp = self.small.xp
+        return (xp.sum if 0 in residual.shape else xp.max)(al.larger(residual, 0.0))
 
     def _glance(self) -> tuple[Array, Array]:
         active = self.state.active

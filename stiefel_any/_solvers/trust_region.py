@@ -26,13 +26,13 @@ class Memory(NamedTuple):
 
 
 class _Inner(NamedTuple):
+    going: Array
     step: Vector
     #: The model's change and residual at `step`, and that residual's preconditioned square.
     expected: Array
     r: Vector
     square: Array
     direction: Vector
-    going: Array
     products: Any
 
 
@@ -57,7 +57,7 @@ class TrustRegion:
             return [-X for X in z], al.dot(r, z)
 
         def advance(inner: _Inner) -> _Inner:
-            step, expected, r, square, d, going, products = inner
+            going, step, expected, r, square, d, products = inner
             d = al.only(going, d)
             image = hessian(d)
             bend = al.dot(d, image)
@@ -72,14 +72,16 @@ class TrustRegion:
             downhill, left = descent(r)
             going = going & inside & (left > enough)
             turned = al.plus(downhill, left / square, d)
-            return _Inner(al.plus(step, t, d), expected, r, left, turned, going, products + 1)
+            return _Inner(going, al.plus(step, t, d), expected, r, left, turned, products + 1)
 
         first, square = descent(point.r)
-        # Solve more exactly as the slope falls, but not beyond what would end the search.
+        # Solve more exactly as the slope falls, but not beyond what would end the search, nor
+        # beyond rounding, which a singular Hessian would blow up into a long step.
         forcing = al.smaller((point.slope / memory.steepest) ** 0.5, 0.1)
-        enough = square * al.larger(0.3 * goal / point.slope, forcing) ** 2
+        floor = al.larger(0.3 * goal, 2 * problem.eps * point.force)
+        enough = square * al.larger(floor / point.slope, forcing) ** 2
         nowhere = al.times(al.zero, first)
-        inner = _Inner(nowhere, al.zero, point.r, square, first, active, memory.products)
+        inner = _Inner(active, nowhere, al.zero, point.r, square, first, memory.products)
         entries = sum(math.prod(X.shape[al.axes :]) for X in point.x)
         inner = al.small.search(
             advance, inner, lambda i: indicator(al.small, i.going), min(4 * entries, _MOST_PRODUCTS)
