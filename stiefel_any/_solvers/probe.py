@@ -50,7 +50,7 @@ def probe(
     mismatch = abs(gap) > abs(secant.bend) + 0.01 * abs(secant.integrated) + secant.slack / 16
     if not test or al.small.read(indicator(al.small, mismatch)) == 0:
         return end, secant, Verdict(al.zero > 0, *slopes, 1)
-    # Only a wrong gradient leaves a gap in proportion to the step.
+    # Only a wrong gradient leaves a gap in proportion to the step, or sees no change at all.
     shorter = across(length / 8)[1]
     steady = abs(8 * (shorter.measured - shorter.integrated) - gap) < 0.4 * abs(gap)
-    return end, secant, Verdict(mismatch & steady, *slopes, 2)
+    return end, secant, Verdict(mismatch & (steady | (secant.integrated == 0)), *slopes, 2)
