@@ -13,7 +13,9 @@ from .result import Minimum, Status
 
 def refuse_start(problem: Problem, start: Point) -> None:
     small = problem.driver.numbers.b
-    if not small.read(indicator(small, ~start.is_finite)):
+    if not small.known(start.value, start.slope) or not small.read(
+        indicator(small, ~start.is_finite)
+    ):
         return
     at, name = _first(~small.to_host(start.is_finite))
     value = small.to_host(start.value)[at]

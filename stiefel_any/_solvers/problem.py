@@ -70,7 +70,7 @@ class Problem:
         self.algebra = al = Algebra.of(driver, driver.to_small(value))
         self.eps = eps(b, x[0])
         #: For a frame, its number of columns: the square of its norm.
-        self._sizes = [float(math.prod(X.shape[al.axes : -2] + X.shape[-1:])) for X in x]
+        self._sizes = [al.zero + math.prod(X.shape[al.axes : -2] + X.shape[-1:]) for X in x]
         #: The cost is multiplied by this power of two, so that no square leaves the dtype's range.
         self.gain = self._gain(value, Z)
         return self._point(x, value, Z)

@@ -30,7 +30,7 @@ class Minimum(NamedTuple):
         0: converged. 1: stopped by `max_iter` or the callback. 2: no step lowers the cost.
         3: the gradient does not match the cost. 4: either of them is not finite at the start.
     iterations : int
-        The number of steps tried; for a batch, by its slowest problem.
+        The number of steps tried; for a batch and under `vmap`, by the slowest problem.
     evaluations : int
         The number of gradients computed.
     hessian_products : int

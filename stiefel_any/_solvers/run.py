@@ -35,12 +35,12 @@ class Run:
     def __init__(self, loop: Loop, start: Point, inputs: Inputs, controls: Controls) -> None:
         self.loop, self.problem, self.inputs, self.controls = loop, loop.problem, inputs, controls
         self.small = small = loop.problem.driver.numbers.b
-        self.known = small.known(start.value, start.slope)
-        if controls.callback is not None and not self.known:
-            raise TypeError("A callback needs values, which jit and vmap hide; leave it out there.")
-        if controls.strict and self.known:
+        if controls.strict:
             refuse_start(self.problem, start)
         self.state, self.verdict = loop.begin(start)
+        self.known = small.known(self.state.active)
+        if controls.callback is not None and not self.known:
+            raise TypeError("A callback needs values, which jit and vmap hide; leave it out there.")
         #: The largest residual, at the start and after each iteration.
         self.residuals: list[Any] = []
 

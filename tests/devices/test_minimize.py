@@ -12,6 +12,7 @@ from stiefel_any.backends import get_backend
 both_solvers = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
 
 
+@pytest.mark.longer(batch=[()])
 @both_solvers
 @pytest.mark.parametrize("batch", [(), (3,)], ids=str)
 def test_about_one_read_for_each_evaluation(device, rng, batch, solver):  # noqa: F811
@@ -30,11 +31,11 @@ def test_about_one_read_for_each_evaluation(device, rng, batch, solver):  # noqa
 
     costs, counts = counted(device, solve, np.arange(1.0, 41)[:, None], frame(rng, *batch, 40, 3))
     assert np.allclose(costs, 6, rtol=0, atol=1e-12)
-    print(counts.reads, counts.uploads, results[1][5:8])
     assert counts.reads < 1.5 * results[1].evaluations and counts.uploads <= 2
 
 
 @pytest.mark.longer
+@pytest.mark.sampled(compiled=[True])
 @pytest.mark.xdist_group("meshes")
 @pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
 @pytest.mark.usefixtures("nothing_tall_moves")

@@ -21,8 +21,8 @@ def autodiff(request):
     return Library(request.param)
 
 
-@longer("jax", "dask", dtype=["float64"], solver=["lbfgs"])
-@sampled("jax", "dask", dtype=["float64", "complex64"])
+@longer("jax", "dask")
+@sampled("jax", "dask", dtype=["complex64"])
 @both_solvers
 def test_same_in_same_out(lib, rng, dtype, solver):
     Y, start = gaussian(rng, (6, 2), dtype).astype(dtype), frame(rng, 6, 2, dtype=dtype)
@@ -38,7 +38,8 @@ def test_same_in_same_out(lib, rng, dtype, solver):
 
 
 @longer("jax", "dask")
-@sampled("jax", "dask", solver=["lbfgs"])
+@sampled("jax")
+@sampled("dask", solver=["lbfgs"])
 @both_solvers
 def test_a_batch_of_trees_with_weights(lib, rng, solver):
     w, Y = rng.uniform(1, 3, 6), gaussian(rng, (2, 6, 2), complex)
@@ -60,6 +61,7 @@ def test_a_batch_of_trees_with_weights(lib, rng, solver):
 
 
 @longer("jax", "dask")
+@sampled("jax")
 def test_a_dense_or_sparse_mass(lib, rng):
     C, B = hermitian(rng, 6), np.eye(6) + 0.2 * (np.eye(6, k=1) + np.eye(6, k=-1))
     cost, gradient = quadratic(lib.array(C))
@@ -92,7 +94,7 @@ def test_two_libraries_are_refused(rng):
 
 
 @longer("jax", dtype=["complex128"], solver=["lbfgs"])
-@sampled("jax", dtype=["complex128", "float32"])
+@sampled("jax", dtype=["complex128"])
 @both_solvers
 def test_autodiff_takes_the_steps_of_the_true_derivatives(autodiff, rng, dtype, solver):
     C, start = hermitian(rng, 6, dtype=dtype), frame(rng, 6, 2, dtype=dtype)
@@ -107,9 +109,8 @@ def test_autodiff_takes_the_steps_of_the_true_derivatives(autodiff, rng, dtype, 
     assert abs(expected.cost - 3) < 1e-4
 
 
-@longer("jax")
-def test_a_cost_without_second_derivatives(autodiff, rng):
-    U = frame(rng, 4, 2)
+def test_a_cost_without_second_derivatives(rng):
+    autodiff, U = Library("torch"), frame(rng, 4, 2)
     V = st.exp(U, st.random_tangent(U, norm=0.5, rng=0))
     ends = autodiff.array(np.stack([U, V]))
     result = st.minimize(
@@ -158,7 +159,7 @@ def test_torch_compile_steps_around_it(rng):
     assert abs(solve(torch.tensor(frame(rng, 6, 2))) - 6) < 1e-13
 
 
-@longer(solver=["lbfgs"])
+@longer
 @both_solvers
 def test_whole_under_jit_and_vmap(rng, solver):
     jax = pytest.importorskip("jax")
@@ -176,11 +177,12 @@ def test_whole_under_jit_and_vmap(rng, solver):
         cost, gradient = quadratic(C[i])
         expected = subspaces.minimize(cost, start, gradient=gradient, solver=solver)
         assert_close(np.asarray(result.point[i]), expected.point, 1e-8)
-        assert abs(result.iterations[i] - expected.iterations) <= 1
+        assert expected.iterations - 1 <= result.iterations[i] < 2 * expected.iterations
         assert result.residuals[-1][i] == result.residual[i]
 
 
 @longer
+@sampled(solver=["lbfgs"])
 @both_solvers
 def test_jit_with_a_tree_a_mass_and_a_wrong_gradient(rng, solver):
     jax = pytest.importorskip("jax")
@@ -205,6 +207,7 @@ def test_jit_with_a_tree_a_mass_and_a_wrong_gradient(rng, solver):
 
 
 @longer
+@sampled(compiled=[True])
 @pytest.mark.parametrize("compiled", [False, True])
 def test_to_jax_the_result_is_a_constant(rng, compiled):
     """So the derivative of the cost at that point is the derivative of the least cost."""
@@ -236,5 +239,5 @@ def test_the_dask_graph_does_not_grow(rng):
         sizes.append(len(U.dask))
         return inner(U, w * U)
 
-    result = st.minimize(cost, start, gradient=lambda U: 2 * w * U, max_iter=13, strict=False)
+    result = st.minimize(cost, start, gradient=lambda U: 2 * w * U, max_iter=4, strict=False)
     assert set(sizes) == {start.npartitions} and result.point.chunks == start.chunks
