@@ -56,7 +56,7 @@ class Loop:
             if self.escape:
                 self._tol = al.smaller(1e-3 * point.residual, self._tol)
         steepest = al.larger(end.slope, start.slope)
-        goal = self._goal(point, secant, steepest)
+        goal = self._goal(point, secant.length, secant.curvature, steepest)
         memory = self.direction.begin(point, secant)
         active = sound & (point.slope > goal)
         records = point.value, point.slope, steepest
@@ -71,26 +71,30 @@ class Loop:
         # A trial that is not finite counts as one that changed nothing, and so is refused.
         trial = al.choose(moving & trial.is_finite, trial, point)
         secant = Secant.of(problem, point, trial, step.length)
-        taken, radius = judge(problem, step, secant, point.value - lowest, radius)
+        taken, bound = judge(problem, step, secant, point.value - lowest, radius)
         point = al.choose(taken, trial, point)
         memory = direction.learn(point, memory, secant)
 
+        curvature, resolution = secant.curvature, 4 * problem.eps
+        if step.expected is not None:
+            # Newton's whole step is the distance to the minimum, and should shrink the slope.
+            whole = taken & (step.length < 0.5 * radius)
+            curvature = al.larger(al.where(whole, point.slope / step.length, al.zero), curvature)
+            resolution = problem.eps**0.5
+        steepest = al.larger(trial.slope, steepest)
+        goal = al.where(active, self._goal(point, step.length, curvature, steepest), goal)
+
         flatter = point.slope < 0.5 * flattest
-        progress = flatter | (point.value < lowest - secant.slack)
-        above_rounding = (step.length > 4 * problem.eps) & (
-            flattest > 8 * problem.eps * point.force
-        )
-        futile = al.where(above_rounding, futile, futile + 1)
-        futile, flattest = (
-            al.where(progress, al.zero, futile),
+        telling = (step.length > resolution) & (flattest > 8 * problem.eps * point.force)
+        futile = al.where(telling, futile, futile + 1)
+        futile = al.where(flatter | (point.value < lowest - secant.slack), al.zero, futile)
+        records = (
+            al.smaller(point.value, lowest),
             al.where(flatter, point.slope, flattest),
+            steepest,
         )
-        lowest, steepest = al.smaller(point.value, lowest), al.larger(trial.slope, steepest)
-        goal = al.where(active, self._goal(point, secant, steepest), goal)
         active = active & (point.slope > goal) & (futile < _PATIENCE)
-        return State(
-            active, point, memory, radius, lowest, flattest, steepest, goal, futile, passes + 1
-        )
+        return State(active, point, memory, bound, *records, goal, futile, passes + 1)
 
     def arrived(self, state: State) -> Array:
         if self.tol is None:
@@ -100,12 +104,12 @@ class Loop:
             return (slope <= state.goal) | ((state.futile >= _PATIENCE) & (slope <= rounding))
         return state.point.residual <= self.tol * self.problem.gain
 
-    def _goal(self, point: Point, secant: Secant, steepest: Array) -> Array:
+    def _goal(self, point: Point, length: Array, curvature: Array, steepest: Array) -> Array:
         """The slope at which to stop."""
         al, eps = self.problem.algebra, self.problem.eps
         if self.tol is not None:
             return point.slope * al.smaller(self._tol / point.residual, 2.0)
         # Slope over curvature is the distance to the minimum, whatever the scale of the cost.
-        near = eps ** (2 / 3) * al.where(secant.length <= self.nudge, secant.curvature, al.zero)
+        near = eps ** (2 / 3) * al.where(length <= self.nudge, curvature, al.zero)
         # But a kink has any curvature, so the slope must also have fallen.
         return al.larger(al.smaller(near, eps**0.25 * steepest), 4 * eps * point.force)

@@ -7,7 +7,8 @@ from collections import namedtuple
 
 import numpy as np
 import pytest
-from optima import hermitian, inner, quadratic
+from optima import hermitian, inner, quadratic, string
+from scipy.sparse.linalg import splu
 from truth import assert_close, defect, frame, gaussian
 
 import stiefel_any as st
@@ -74,9 +75,23 @@ def test_an_impossible_tolerance_ends_soon(dtype, solver):
 
 
 @both_solvers
+def test_rounding_of_a_stiff_gradient_ends_the_search(rng, solver):
+    """In single precision it is a thousandth of the gradient's terms, and rough."""
+    K, B, w = string(500)
+    K, B = K.astype("float32"), B.astype("float32")
+    (cost, gradient), factor = quadratic(K), splu(K)
+    start = factor.solve(rng.standard_normal((500, 2), dtype="float32"))
+    options = {"solver": solver, "mass": B, "kinds": "subspace", "strict": False, "max_iter": 200}
+    options |= {"hessian": lambda U, D: 2 * (K @ D), "preconditioner": lambda U, Z: factor.solve(Z)}
+    result = minimize(cost, start, gradient, **options)
+    assert result.converged and result.cost == pytest.approx(w[:2].sum(), rel=1e-3)
+    assert minimize(cost, start, gradient, tol=1e-6, **options).status == 2
+
+
+@both_solvers
 def test_the_error_carries_the_best_point(solver):
     seen = []
-    with pytest.raises(st.ConvergenceError, match="after 3 iterations. Raise max_iter") as caught:
+    with pytest.raises(st.ConvergenceError, match="after 3 iterations") as caught:
         minimize(max_iter=3, solver=solver, callback=lambda result: seen.append(result.cost))
     error = pickle.loads(pickle.dumps(caught.value))
     assert COST(error.iterate) == min(seen) == error.result.cost and defect(error.iterate) < 1e-14

@@ -187,7 +187,7 @@ def test_steps_do_not_grow_with_the_mesh(rng, kinds, solver):
         (cost, gradient), factor = quadratic(K), splu(K)
         found = st.minimize(
             cost,
-            rng.standard_normal((n, 4)),
+            factor.solve(rng.standard_normal((n, 4))),
             gradient=gradient,
             hessian=lambda U, D, K=K: 2 * (K @ D),
             preconditioner=lambda U, Z, factor=factor: factor.solve(Z),
@@ -199,7 +199,7 @@ def test_steps_do_not_grow_with_the_mesh(rng, kinds, solver):
         assert_close(U.T @ (B @ U), np.eye(4), 1e-13)
         assert_close(np.linalg.eigvalsh(U.T @ (K @ U)) / w[:4], np.ones(4), 1e-9)
         counts.append(found.evaluations + found.hessian_products)
-    assert counts[1] < min(150, 1.5 * counts[0])
+    assert counts[1] < min(100, 1.5 * counts[0])
 
 
 FORMS = {
