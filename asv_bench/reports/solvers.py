@@ -171,7 +171,7 @@ def modes(n: int, solver: str, smooth: bool) -> int:
 
 
 def mesh() -> None:
-    nodes = (100, 1000, 10_000, 100_000)
+    nodes = (100, 1000, 10_000)
     print("| solver | start |", *(f"{n:,} |" for n in nodes))
     print("|---" * (2 + len(nodes)) + "|")
     for solver in ("lbfgs", "trust_region"):

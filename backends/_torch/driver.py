@@ -60,8 +60,9 @@ def _gradient(cost: Cost, leaves: Vector, again: bool) -> tuple[Array, Vector]:
     Z: tuple[Array, ...] = ()
     if value.requires_grad:
         # The graph is retained for the sake of tensors that the cost holds, made before the call.
-        options = {"retain_graph": True, "create_graph": again, "allow_unused": True}
-        Z = torch.autograd.grad(value.sum(), leaves, **options)  # type: ignore[arg-type]
+        Z = torch.autograd.grad(
+            value.sum(), leaves, retain_graph=True, create_graph=again, allow_unused=True
+        )
     if all(part is None for part in Z):
         raise TypeError(
             "Autograd finds no path from the point to the cost; compute it with PyTorch's "

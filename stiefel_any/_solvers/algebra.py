@@ -44,17 +44,17 @@ class Algebra:
 
     def choose(self, mask: Array, a: T, b: T) -> T:
         """For numbers, vectors, and records of them."""
+        chosen: T = self._chosen(mask, a, b)
+        return chosen
+
+    def _chosen(self, mask: Array, a: Any, b: Any) -> Any:
         if a is b:
             return a
         if isinstance(a, list | tuple):
-            chosen = [self.choose(mask, x, y) for x, y in zip(a, b, strict=True)]  # type: ignore[call-overload]
-            return getattr(type(a), "_make", type(a))(chosen)  # type: ignore[no-any-return]
-        return self._chosen(mask, a, b)  # type: ignore[no-any-return]
-
-    def _chosen(self, mask: Array, X: Array, Y: Array) -> Array:
-        driver = self.driver
-        owner = self.small if isinstance(X, np.ndarray) else driver.b
-        return driver.keep([owner.xp.where(self.spread(mask, X.ndim), X, Y)])[0]
+            parts = [self._chosen(mask, x, b[i]) for i, x in enumerate(a)]
+            return getattr(type(a), "_make", type(a))(parts)
+        owner = self.small if isinstance(a, np.ndarray) else self.driver.b
+        return self.driver.keep([owner.xp.where(self.spread(mask, a.ndim), a, b)])[0]
 
     def only(self, mask: Array, v: Vector) -> Vector:
         """v where `mask` holds, and zero elsewhere, even if v is NaN there."""

@@ -55,6 +55,8 @@ class Loop:
             self._tol = self.tol * problem.gain
             if self.escape:
                 self._tol = al.smaller(1e-3 * point.residual, self._tol)
+        #: Above this cost, the search has not left the start.
+        self._level = start.value - secant.slack
         steepest = al.larger(end.slope, start.slope)
         goal = self._goal(point, secant.length, secant.curvature, steepest)
         memory = self.direction.begin(point, secant)
@@ -82,7 +84,12 @@ class Loop:
             curvature = al.larger(al.where(whole, point.slope / step.length, al.zero), curvature)
             resolution = problem.eps**0.5
         steepest = al.larger(trial.slope, steepest)
-        goal = al.where(active, self._goal(point, step.length, curvature, steepest), goal)
+        revise = active if self.tol is not None else active & (point.slope > goal)
+        goal = al.where(revise, self._goal(point, step.length, curvature, steepest), goal)
+        aim = goal
+        if self.escape:
+            # Back at the start, look closer: in many dimensions, little of the nudge leads down.
+            aim = al.where(point.value > self._level, 0.01 * goal, goal)
 
         flatter = point.slope < 0.5 * flattest
         telling = (step.length > resolution) & (flattest > 8 * problem.eps * point.force)
@@ -93,7 +100,7 @@ class Loop:
             al.where(flatter, point.slope, flattest),
             steepest,
         )
-        active = active & (point.slope > goal) & (futile < _PATIENCE)
+        active = active & (point.slope > aim) & (futile < _PATIENCE)
         return State(active, point, memory, bound, *records, goal, futile, passes + 1)
 
     def arrived(self, state: State) -> Array:

@@ -11,7 +11,7 @@ from ..backends._linalg.elementary import indicator
 from ..backends._typing import Array
 from .explain import explain, refuse_start
 from .loop import Loop
-from .probe import probe
+from .probe import Verdict, probe
 from .problem import Point
 from .result import Minimum, Status
 
@@ -68,7 +68,7 @@ class Run:
                 return
             again = probe(self.problem, state.point, self.loop.nudge / 10, seed=seed)[2]
             chosen = self.problem.algebra.choose(failed, again[:3], verdict[:3])
-            self.verdict = verdict._make((*chosen, verdict.evaluations + again.evaluations))
+            self.verdict = Verdict(*chosen, verdict.evaluations + again.evaluations)
 
     def _any(self, mask: Array) -> bool:
         return bool(self.small.read(indicator(self.small, mask)))

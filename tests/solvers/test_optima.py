@@ -69,6 +69,15 @@ def test_it_leaves_a_saddle(dtype, tol, solver):
     assert abs(st.minimize(cost, start, escape=False, **options).cost - 117) < 1e-3
 
 
+def test_it_finds_the_one_way_down_among_thousands(dtype, solver):
+    w = np.r_[3, 1.9, 2, np.ones(2997)][:, None].astype(dtype)
+    start = np.eye(3000, 2, dtype=dtype)
+    found = subspaces.minimize(
+        lambda U: -inner(U, w * U), start, gradient=lambda U: -2 * w * U, solver=solver
+    )
+    assert abs(found.cost + 5) < 1e-4
+
+
 def test_it_leaves_the_saddles_on_a_symmetric_path(solver):
     """No gradient ever mixes the odd rows with the even ones, which hold the optimum."""
     cost, gradient = quadratic(np.diag(np.arange(1.0, 21)))
