@@ -115,7 +115,7 @@ class Loop:
         """The slope at which to stop."""
         al, eps = self.problem.algebra, self.problem.eps
         if self.tol is not None:
-            return point.slope * al.smaller(self._tol / point.residual, 2.0)
+            return point.slope * al.smaller(self._tol / point.residual, 1 / eps)
         # Slope over curvature is the distance to the minimum, whatever the scale of the cost.
         near = eps ** (2 / 3) * al.where(length <= self.nudge, curvature, al.zero)
         # But a kink has any curvature, so the slope must also have fallen.

@@ -12,7 +12,8 @@ from stiefel_any.backends import get_backend
 both_solvers = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
 
 
-@pytest.mark.longer(batch=[()])
+@pytest.mark.longer("torch")
+@pytest.mark.sampled("torch", batch=[()])
 @both_solvers
 @pytest.mark.parametrize("batch", [(), (3,)], ids=str)
 def test_about_one_read_for_each_evaluation(device, rng, batch, solver):  # noqa: F811

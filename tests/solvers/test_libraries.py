@@ -22,7 +22,9 @@ def autodiff(request):
 
 
 @longer("jax", "dask")
+@longer("torch", "strict", "cupy", dtype=["float32", "complex128"])
 @sampled("jax", "dask", dtype=["complex64"])
+@sampled("dask", solver=["lbfgs"])
 @both_solvers
 def test_same_in_same_out(lib, rng, dtype, solver):
     Y, start = gaussian(rng, (6, 2), dtype).astype(dtype), frame(rng, 6, 2, dtype=dtype)
@@ -93,7 +95,8 @@ def test_two_libraries_are_refused(rng):
         st.minimize(torch.sum, torch.tensor(U), gradient=lambda _: U)
 
 
-@longer("jax", dtype=["complex128"], solver=["lbfgs"])
+@longer("jax")
+@longer("torch", dtype=["complex128"])
 @sampled("jax", dtype=["complex128"])
 @both_solvers
 def test_autodiff_takes_the_steps_of_the_true_derivatives(autodiff, rng, dtype, solver):
@@ -143,6 +146,7 @@ def test_a_cost_that_autograd_cannot_follow(cost):
         st.minimize(cost, torch.eye(3, 2))
 
 
+@longer
 @both_solvers
 def test_torch_vmap(rng, solver):
     C, start = torch.tensor(hermitian(rng, 3, 6)), torch.tensor(frame(rng, 6, 2))
