@@ -14,6 +14,7 @@ from truth import assert_close, defect, frame, gaussian
 import stiefel_any as st
 
 both_solvers = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
+pytestmark = pytest.mark.longer(dtype=["float64", "complex64"])
 RNG = np.random.default_rng(1)
 C, START = hermitian(RNG, 10), frame(RNG, 10, 3)
 COST, GRADIENT = quadratic(C)

@@ -15,7 +15,10 @@ from truth import H, assert_close, defect, eps, frame, gaussian
 import stiefel_any as st
 from stiefel_any import subspaces
 
-pytestmark = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
+pytestmark = [
+    pytest.mark.parametrize("solver", ["lbfgs", "trust_region"]),
+    pytest.mark.longer(dtype=["float64", "complex64"]),
+]
 
 
 def check(family, seed, dtype, solver):
