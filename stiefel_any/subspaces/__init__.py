@@ -9,6 +9,7 @@ from ._averages import barycenter, median
 from ._coordinates import chart
 from ._interpolation import interpolate
 from ._maps import angles, connect, distance, exp, log, project_tangent
+from ._minimize import minimize
 from ._pairwise import pairwise_distances
 from ._transport import parallel_transport
 
@@ -22,6 +23,7 @@ __all__ = [
     "interpolate",
     "log",
     "median",
+    "minimize",
     "pairwise_distances",
     "parallel_transport",
     "project_tangent",
