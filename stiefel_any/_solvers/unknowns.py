@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._checks.inputs import Inputs, check_shapes, convert, prepare
+from .._checks.mass import check_invertible
 from .._checks.scalars import choice
 from .._checks.values import check_finite
 from .._maps.projections import project
@@ -64,6 +65,8 @@ def read_unknowns(
         check_shapes([name], [X])
         own = find_backend(B)
         weight = prepare(own.detach(B) if own else B, **{name: X}).mass
+        if weight:
+            check_invertible(b, weight)
         try:
             (U,) = driver.keep([project(X, mass=weight)])
         except ValueError as error:

@@ -25,7 +25,7 @@ LAYERS = [
     "backends._registry",
     "backends._native",
     "backends._numpy backends._torch backends._jax backends._cupy backends._dask",
-    "backends._libraries",
+    "backends._libraries backends._drivers",
     "backends",
     "_checks",
     "geometry",

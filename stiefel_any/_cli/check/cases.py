@@ -9,7 +9,7 @@ import numpy as np
 import stiefel_any as st
 
 from ...backends import get_backend
-from ...backends._linalg.elementary import adjoint
+from ...backends._linalg.elementary import adjoint, dot
 from ...backends._typing import Array
 
 
@@ -87,6 +87,18 @@ def _there_and_back(chart: Callable[..., Any], U: Array, V: Array) -> Array:
     return around.frame(around.coordinates(V))
 
 
+def _fit(minimize: Callable[..., st.Minimum], solver: str, U: Array, V: Array) -> Array:
+    """Minimise the distance between the spans. Any basis may be found, so give a projection."""
+    b = get_backend(U)
+
+    def both(X: Array) -> tuple[Array, Array]:
+        near = b.combine((V, b.gram(V, X)))
+        return -dot(b, X, near)[..., 0, 0], -2 * near
+
+    X = minimize(both, U, gradient=True, solver=solver).point
+    return b.combine((X, b.gram(X, V)))
+
+
 def _by_method(name: str, function: Callable[..., Array], arguments: str) -> list[Case]:
     iterates = function is st.inverse_retract
     return [
@@ -128,6 +140,10 @@ CASES = [
     Case("chart, coordinates", lambda U, V: st.chart(U).coordinates(V), "U V"),
     Case("chart, frame", partial(_there_and_back, st.chart), "U V"),
     Case("pairwise_distances", st.pairwise_distances, "points", True),
+    Case("minimize", partial(_fit, st.minimize, "lbfgs"), "U V", True),
+    Case(
+        "minimize, stack, trust region", partial(_fit, st.minimize, "trust_region"), "Us Vs", True
+    ),
     Case("random_point", _random_point, "U"),
     Case("random_tangent", partial(st.random_tangent, rng=1), "U"),
     Case("subspaces.angles", _spans.angles, "U V"),
@@ -143,6 +159,7 @@ CASES = [
     Case("subspaces.chart", partial(_there_and_back, _spans.chart), "U V"),
     Case("subspaces.pairwise_distances", _spans.pairwise_distances, "points"),
     Case("subspaces.parallel_transport", _spans.parallel_transport, "U H H"),
+    Case("subspaces.minimize", partial(_fit, _spans.minimize, "lbfgs"), "U V", True),
     Case("expm", partial(_primitive, "expm"), "A"),
     Case("logm_unitary", partial(_primitive, "logm_unitary"), "Q"),
     Case("inv_sqrtm", partial(_primitive, "inv_sqrtm"), "S"),
