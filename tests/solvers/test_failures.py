@@ -292,3 +292,8 @@ def test_memory_is_the_history_and_a_few_frames(rng, solver, frames):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < frames * start.nbytes, peak / start.nbytes
+
+
+def test_a_weight_of_zero_is_refused():
+    with pytest.raises(ValueError, match=r"mass\[2\] is 0"):
+        st.minimize(np.sum, np.eye(3, 1), gradient=np.ones_like, mass=[1, 1, 0])
