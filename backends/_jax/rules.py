@@ -36,14 +36,14 @@ def differentiate(b: Any, rule: Rule, function: Callable[..., Any], *arrays: Arr
         results, tree = jax.tree.flatten(result)
 
         def push(b: Any, X: Any, Y: Any, dX: Any) -> Any:
-            return jax.tree.leaves(rule.push(b, X, tree.unflatten(Y), dX))
+            return jax.tree.leaves(rule.push(b, X, jax.tree.unflatten(tree, Y), dX))
 
         def pull(b: Any, Y: Any, X: Any, G: Any) -> Any:
             """JAX's transpose is the adjoint between conjugates."""
-            gradient = tree.unflatten(map(jnp.conj, G))
-            return [jnp.conj(part) for part in rule.pull(b, X, tree.unflatten(Y), gradient)]
+            Y, G = jax.tree.unflatten(tree, Y), jax.tree.unflatten(tree, map(jnp.conj, G))
+            return [jnp.conj(part) for part in rule.pull(b, X, Y, G)]
 
-        return result, tree.unflatten(_bind(b, (push, pull), arrays, results, changes))
+        return result, jax.tree.unflatten(tree, _bind(b, (push, pull), arrays, results, changes))
 
     return primitive(*arrays)
 

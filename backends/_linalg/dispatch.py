@@ -84,7 +84,7 @@ class Rule(NamedTuple):
     pull: Callable[[Backend, Any, Any, Any], tuple[Array, ...]]
 
 
-def self_adjoint(derivative: Callable[[Backend, Array, Array, Array], Array]) -> Rule:
+def self_adjoint(derivative: Callable[..., Array]) -> Rule:
     """The rule of a function of one array, whose ``derivative(b, X, result, dX)`` is so."""
     return Rule(
         lambda b, arrays, result, changes: derivative(b, *arrays, result, *changes),
