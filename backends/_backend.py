@@ -97,10 +97,6 @@ class Backend:
         X = self.detach(X)
         return self.xp.sqrt(dot(self, X, X))
 
-    def may_diagonalize(self, X: Array) -> bool:
-        """Whether eigh or SVD suits X. Their derivatives are NaN at repeated values."""
-        return not self.tracked(X)
-
     # Passes over tall arrays. A library may do all the jobs of one on a block of rows at a time.
 
     def row_sums(self, sums: RowSums) -> list[Array]:

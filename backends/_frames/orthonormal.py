@@ -107,7 +107,7 @@ def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Arra
         return refined(b, V) if small else V
 
     def far() -> Array:
-        if b.guesses or not b.known(H) or not b.may_diagonalize(H):
+        if b.guesses or not b.known(H) or b.tracked(H):
             return through_basis()
         return _by_principal_axes(space, X, H, through_basis)
 
@@ -122,7 +122,8 @@ def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Arra
 def _by_principal_axes(space: Space, X: Array, H: Array, otherwise: Callable[[], Array]) -> Array:
     """XW = QΣ for the eigenvectors W of H. Rounding leaves QᴴQ = I + E, which is then corrected."""
     b, (w, W) = space.b, space.b.eigh(H)
-    sigma = b.xp.sqrt(w)
+    # Whether X is of full rank at all is for the other route to say.
+    sigma = b.xp.sqrt(nan_unless(b, w[..., :1] > eps(b, H) * w[..., -1:], w))
     Q, QhQ = evaluate_with_gram(b, Tall.of(space, X) @ (W / sigma))
     I, E = eye(b, H), QhQ - eye(b, H)
 

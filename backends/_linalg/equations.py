@@ -58,7 +58,7 @@ def solve_lyapunov(b: Backend, M: Array, C: Array, *, plain: bool = False) -> Ar
 
 def solve_sylvester(b: Backend, P: Array, inverse: Array, C: Array) -> Array:
     """The X with PX + XP = C, for positive definite P and its `inverse`."""
-    if is_slight(b, P) and b.may_diagonalize(P) and b.may_diagonalize(C):
+    if is_slight(b, P) and not b.tracked(P, C):
         w, W = b.eigh(P)
         return Spectrum(nan_unless(b, w > 0, w), W).sylvester(b, C)
     # With 1 in the geometric middle of the spectrum, half as many doublings do.

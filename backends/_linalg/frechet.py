@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from .._typing import Array
 from .dispatch import is_slight, replaceable
 from .dtypes import eps
@@ -91,7 +93,8 @@ def _taylor(b: Backend, series: Series, X: Dual, radius: Array, limit: float) ->
         p, Z = X.value.shape[-1], block(b, [list(X), [b.xp.zeros_like(X.value), X.value]])
         F = b.polynomial(Polynomial(lambda m: series.c[: m + 1], degree, limit, False), [Z])
         return Dual(F[..., :p, :p], F[..., :p, p:])
-    s, powers = math.isqrt(degree) + 1, [Dual(*b.xp.broadcast_arrays(*X))]
+    shape = np.broadcast_shapes(X.value.shape, X.change.shape)
+    s, powers = math.isqrt(degree) + 1, [Dual(X.value, b.xp.broadcast_to(X.change, shape))]
     while len(powers) < s:
         powers.append(powers[-1].times(X))
     rows = math.ceil(degree / s)

@@ -73,7 +73,7 @@ def angle_over_sine(b: Backend, cosine: Array) -> Array:
     powers, radius = hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
 
     def far() -> Array:
-        if b.may_diagonalize(cosine):
+        if not b.tracked(cosine):
             return _spectral(b, *b.eigh(cosine))
         return ANGLE_OVER_SINE(b, powers, 0.5)
 

@@ -1,7 +1,8 @@
 """Inverse square roots and polar factors of small matrices.
 
 Each has three routes to one function: a series near a multiple of the identity, a
-factorisation, and Newton's iteration where `Backend.may_diagonalize` rules that out.
+factorisation, and Newton's iteration for a tracked matrix, since a factorisation's derivative is
+NaN at repeated values.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ def inv_sqrtm(b: Backend, S: Array, /) -> Array:
     """S^(-1/2) for each Hermitian positive definite matrix in `S`; NaN for an indefinite one."""
 
     def far() -> Array:
-        if b.may_diagonalize(S):
+        if not b.tracked(S):
             w, W = b.eigh(S)
             return (W / b.xp.sqrt(w)) @ adjoint(b, W)
         # With S = RᴴR, the polar decomposition R⁻¹ = S^(-1/2) Qᴴ holds the root.
@@ -71,7 +72,7 @@ def polar_decomposition(b: Backend, M: Array) -> tuple[Array, Array]:
     """The unitary Q = MS and S = (MᴴM)^(-1/2), for square M, without squaring its condition."""
 
     def far() -> tuple[Array, Array]:
-        if b.may_diagonalize(M):
+        if not b.tracked(M):
             left, s, right = b.svd(M)
             W, s = adjoint(b, right), s[..., None, :]
             # LAPACK leaves up to 50 ε off the diagonal; one linear correction removes its turn.

@@ -12,7 +12,7 @@ def nearest_unitary(b: Backend, M: Array) -> Array:
 
     def far() -> Array:
         left, s, right = b.svd(b.detach(M))
-        if b.may_diagonalize(M):
+        if not b.tracked(M):
             return left @ right
         # Raising the least singular values keeps the factor, and lets Newton's iteration invert.
         lift = at_least(b, eps(b, M) ** 0.5 - s, 0.0)[..., None, :]
@@ -20,7 +20,7 @@ def nearest_unitary(b: Backend, M: Array) -> Array:
 
     if b.guesses:  # then the decomposition itself holds only far from a right angle
         return polar_decomposition(b, M)[0]
-    if not b.may_diagonalize(M):
+    if b.tracked(M):
         return far()
     return b.branch(
         b.norm(b.gram(M, M) - eye(b, M)), 0.5, lambda _: polar_decomposition(b, M)[0], far

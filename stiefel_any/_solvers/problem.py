@@ -108,11 +108,12 @@ class Problem:
         b = self.b
         if kind == "free":
             return X
-        if BU is None and not b.splits_rows:
+        if BU is None and not b.splits_rows and not b.waits(U):
             return b.run(
                 gradient_kernel, (U, X), beta=_BETA[kind], name="Z", check=False, rounding=0.0
             )
-        # With BU at hand this applies no mass matrix, and it makes one pass over split rows.
+        # With BU at hand this applies no mass matrix; it makes one pass over split rows,
+        # and never waits for a device.
         along, against = (U, U) if BU is None else (BU, U) if dual else (U, BU)
         M = b.gram(against, X)
         return self.driver.keep([X - along @ (sym(b, M) if kind == "frame" else M)])[0]

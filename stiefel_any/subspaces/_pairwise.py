@@ -47,7 +47,7 @@ def _tile(space: Space, U: Array, V: Array, *, corner: str) -> Array:
 
 def _lengths(b: Backend, pairs: Pairs) -> Array:
     xp, M, S = b.xp, pairs.M, pairs.S
-    if S is None and b.may_diagonalize(M):
+    if S is None and not b.tracked(M):
         # Off the host, the backend's own SVD makes up for what a device lacks.
         quick = hasattr(xp.linalg, "svdvals") and not b.waits(M)
         cosines = xp.linalg.svdvals(M) if quick else b.svd(M)[1]

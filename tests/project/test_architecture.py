@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 from stiefel_any.backends import Backend
+from stiefel_any.backends._linalg.dispatch import REPLACEABLE
 
 ROOT = Path(__file__).parents[2]
 # From the bottom up. Those on one line stand side by side.
@@ -96,7 +97,11 @@ def test_only_backends_and_integrations_name_an_array_library():
 
 
 def test_the_contract_fits_on_a_page():
-    assert len([name for name in dir(Backend(np)) if not name.startswith("_")]) <= 40
+    """All that a backend can replace counts: private members too, and registered twins."""
+    members = [name for name in dir(Backend(np)) if not name.startswith("__")]
+    marked = sum(path.read_text("utf-8").count("@replaceable\n") for path in FILES)
+    assert marked == len(REPLACEABLE) <= 25
+    assert len(members) + marked <= 71
     assert Backend.__bases__ == (object,)
 
 
