@@ -7,8 +7,8 @@ import torch
 
 from .._frames.driver import Cost, Driver, Vector
 from .._typing import Array
-from .operations import recording
 from .private import transform_depth
+from .transforms import recording
 
 T = TypeVar("T")
 

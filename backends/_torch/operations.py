@@ -176,7 +176,7 @@ class _Near(TorchOperations):
     ) -> T:
         return super().branch(size, limit, near, self._give_up)
 
-    def _give_up(self, *_: Any) -> Any:
+    def _give_up(self, *_: Any, **__: Any) -> Any:
         raise _Far
 
     iterate = lu_factors = _give_up

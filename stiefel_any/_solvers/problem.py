@@ -10,8 +10,7 @@ a long one at any width, and slopes and curvatures have the unit of the cost.
 import math
 from typing import NamedTuple
 
-from .._maps.retraction import _retract, retract
-from .._maps.riemannian import gradient_kernel
+from .._maps.retraction import _retract, gradient_kernel, retract
 from .._methods import Key, Retraction
 from ..backends._frames.driver import Vector
 from ..backends._linalg.dtypes import eps

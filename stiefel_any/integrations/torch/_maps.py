@@ -11,9 +11,8 @@ Tensor = torch.Tensor
 def frames_of(X: Tensor, base: Tensor, method: Method | None) -> Tensor:
     """The polar factor of `X` if there is no method, else a step along its tangent part."""
     X = X.view_as(X)  # a plain tensor: torch.compile cannot look up the backend of a Parameter
-    V: Tensor
     if method is None:
-        V = project(X, check=False)
+        V: Tensor = project(X, check=False)
     else:
         V = retract(base, X, method=method, project=True, check=False)
     return V.to(X.dtype)  # mixed precision casts parameters but not buffers
