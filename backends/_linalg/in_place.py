@@ -5,8 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._typing import Array
 from .elementary import adjoint
@@ -73,7 +72,7 @@ def polynomial(
     X = powers[0]
     if math.prod(X.shape) <= WORKSPACE_ENTRIES or b.tracked(X):
         return paterson_stockmeyer(b, f, powers)
-    multiply = partial(hermitian_product, b) if f.hermitian else b.xp.matmul
+    multiply: Any = b.hermitian_product if f.hermitian else b.xp.matmul
     plan = f.plan(len(powers))
     # The powers, the last product, and room for the first factor of the next.
     work, total = _empty(b, X, plan.width + 2, *X.shape), _empty(b, X, *X.shape)

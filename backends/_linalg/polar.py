@@ -111,7 +111,7 @@ def by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[
 def _centred(b: Backend, S: Array) -> tuple[Array, list[Array], Array]:
     """The mean eigenvalue m, and `hermitian_powers` of S/m - I."""
     mean = b.xp.sum(real(b, diagonal(b, b.detach(S))), axis=-1, keepdims=True) / S.shape[-1]
-    return mean, *hermitian_powers(b, affine(b, S, 1 / mean, -1))
+    return mean, *hermitian_powers(b, S / mean - eye(b, S))
 
 
 def _squeezer(b: Backend, S: Array, top: Array) -> Array:

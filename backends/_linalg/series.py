@@ -13,6 +13,7 @@ import numpy as np
 from .._typing import Array
 from .dtypes import eps
 from .polynomial import Polynomial
+from .thresholds import LEAF
 
 if TYPE_CHECKING:
     from .._backend import Backend
@@ -41,11 +42,15 @@ class Series:
         return b.polynomial(self.cut(b, radius, powers[0]), list(powers))
 
     def cut(self, b: Backend, radius: float, *arguments: Array) -> Polynomial:
-        """A polynomial within ε/4 of the series."""
+        """A polynomial within ε/4 of the series; for wide matrices within ε.
+
+        That is in the spectral norm, in which one of their products rounds by several ε.
+        """
         tracked = b.tracked(*arguments)
+        error = eps(b, arguments[0]) / (1 if arguments[0].shape[-1] >= 2 * LEAF else 4)
         # Terms that vanish at zero still carry the derivatives there.
         step = math.ceil(_GRID * math.log2(max(radius, 0.05 if tracked else 1e-9)))
-        return self._cut(step, eps(b, arguments[0]) / 4, tracked)
+        return self._cut(step, error, tracked)
 
     def _make_cut(self, step: int, error: float, tracked: bool) -> Polynomial:
         radius, hermitian = 2 ** (step / _GRID), self.kind == "hermitian"

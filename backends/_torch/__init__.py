@@ -29,8 +29,8 @@ class TorchBackend(TorchOperations):
             if mass is None and operator_serves(arrays):
                 return run_as_operator(job, arrays, options)
             return torch.compiler.disable(super().run)(job, arrays, mass, **options)
-        weights = [mass.B] if mass and mass.kind == "weights" else []
-        if (mass is None or weights) and cpu.are_plain([*arrays, *weights]):
+        given = arrays if mass is None else mass.kind == "weights" and [*arrays, mass.B]
+        if given and cpu.are_plain(given):
             return cpu.run(job, arrays, mass, options, self._run_generic)
         return self._run_generic(job, arrays, mass, **options)
 

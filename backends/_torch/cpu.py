@@ -1,30 +1,39 @@
 """Plain CPU tensors, whose memory the compiled engine or NumPy can work on."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import array_api_compat.torch
 import numpy as np
 import torch
 from torch.overrides import has_torch_function
 
 from .._backend import Backend
 from .._frames.mass import Mass
+from .._heap import retain_freed_memory
 from .._kernel import Kernel
 from .._native import Memory, Plan, plan_for, run_compiled
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
+from .operations import OnPlainTensors
 from .private import dispatch_modes, in_forward_mode, transform_depth
 from .thresholds import NUMPY_COLUMNS, NUMPY_ENTRIES
 from .transforms import has_memory
 
 _TYPES = (torch.Tensor, torch.nn.Parameter)
+_PLAIN = OnPlainTensors(array_api_compat.torch, "PyTorch")
+_REQUIRES_GRAD = operator.attrgetter("requires_grad")
 
 
 def are_plain(arrays: Sequence[Array]) -> bool:
     """Whether they are ordinary tensors that no mode or transform is following; autograd may be."""
     if dispatch_modes() or transform_depth() or in_forward_mode() or has_torch_function(arrays):
         return False
-    return all(type(x) in _TYPES and x.is_cpu and has_memory(x) for x in arrays)
+    for x in arrays:  # noqa: SIM110  (a generator would add a tenth to a small map)
+        if type(x) not in _TYPES or not x.is_cpu or not has_memory(x):
+            return False
+    return True
 
 
 def run(
@@ -34,17 +43,10 @@ def run(
     options: dict[str, Any],
     on_torch: Callable[..., Array],
 ) -> Array:
-    def generic(job: Kernel, arrays: Sequence[Array], mass: Mass | None, **options: Any) -> Array:
-        # A small map is all calls, and NumPy's cost a third as much.
-        small = all(x.numel() <= NUMPY_ENTRIES and x.shape[-1] <= NUMPY_COLUMNS for x in arrays)
-        if small and mass is None:
-            return run_on_numpy(job, arrays, options)
-        return on_torch(job, arrays, mass, **options)
-
     arrays = list(map(_resolved, arrays))
-    wanted = tuple([x.requires_grad for x in arrays]) if torch.is_grad_enabled() else ()
-    if not any(wanted):
-        return run_compiled(_MEMORY, job, arrays, mass, options, generic)
+    wanted = tuple(map(_REQUIRES_GRAD, arrays)) if torch.is_grad_enabled() else ()
+    if True not in wanted:
+        return run_compiled(_MEMORY, job, arrays, mass, options, _run_untracked)
 
     def by_autograd(*arrays: Array) -> Array:
         return on_torch(job, arrays, mass, **options)
@@ -58,6 +60,18 @@ def run(
             call = result, backward, mass and mass._replace(B=mass.B.clone()), by_autograd
             return _Compiled.apply(call, *[x.clone() for x in arrays])
     return by_autograd(*arrays)
+
+
+def _run_untracked(
+    job: Kernel, arrays: Sequence[Array], mass: Mass | None, **options: Any
+) -> Array:
+    # A small map is all calls, and NumPy's cost a third as much.
+    small = all(x.numel() <= NUMPY_ENTRIES and x.shape[-1] <= NUMPY_COLUMNS for x in arrays)
+    if small and mass is None:
+        return run_on_numpy(job, arrays, options)
+    retain_freed_memory(arrays[0].shape[-1])
+    with torch.no_grad():
+        return _PLAIN.run(job, arrays, mass, **options)
 
 
 class _Compiled(torch.autograd.Function):

@@ -24,6 +24,7 @@ from . import tall
 from .gaps import linalg
 from .precision import exact_products, under_dispatch_mode
 from .private import in_forward_mode, transform_depth
+from .thresholds import HORNER_DEGREE, STRIP_WORK
 from .transforms import (
     Largest,
     SolveAtZero,
@@ -40,7 +41,11 @@ T = TypeVar("T")
 class TorchOperations(Backend):
     gram = tall.gram
     _times = tall.times
-    hermitian_product = in_place.hermitian_product
+
+    def hermitian_product(self, X: Array, Y: Array, out: Array = None, skew: bool = False) -> Array:
+        if X.numel() * Y.shape[-1] * X.dtype.itemsize < STRIP_WORK:
+            return torch.matmul(X, Y, out=out)
+        return in_place.hermitian_product(self, X, Y, out, skew)
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
         Y = tall.accumulate(self, [Term(X) if C is None else Term(X, C) for X, C in terms], None)
@@ -87,7 +92,20 @@ class TorchOperations(Backend):
         return by_columns(self, lambda Y: linalg(self, "solve_ex", mass.B, Y)[0], X)
 
     def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
-        return in_place.polynomial(self, f, powers, _weigh)
+        if (
+            f.degree > HORNER_DEGREE
+            or len(powers) != 2
+            or self.waits(powers[0])
+            or self.tracked(*powers)
+        ):
+            return in_place.polynomial(self, f, powers, _weigh)
+        # Horner's rule in X², which for so few terms needs no workspace.
+        (X, square), total = powers, None
+        for first, second in f.blocks(2)[::-1].tolist():
+            part = X * first if total is None else (square @ total).add_(X, alpha=first)
+            total = part.add_(square, alpha=second)
+        total.diagonal(0, -2, -1).add_(1)  # type: ignore[union-attr]
+        return total
 
     def norm(self, X: Array) -> Array:
         return torch.linalg.vector_norm(X.detach(), dim=(-2, -1), keepdim=True)
@@ -156,6 +174,26 @@ class TorchOperations(Backend):
         self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
     ) -> Array:
         return SolveAtZero.apply(solve, residual, *constants)
+
+
+class OnPlainTensors(TorchOperations):
+    """For a map of CPU tensors that nothing follows. Asking that of each would add a tenth."""
+
+    def waits(self, x: Array) -> bool:
+        return False
+
+    def known(self, *arrays: Array) -> bool:
+        return True
+
+    def tracked(self, *arrays: Array) -> bool:
+        return False
+
+    def detach(self, x: Array) -> Array:
+        return x
+
+    def _read(self, x: Array) -> float:
+        value = float(x if x.numel() == 1 else x.max() if x.numel() else 0.0)
+        return math.inf if math.isnan(value) else value
 
 
 class _Far(Exception):

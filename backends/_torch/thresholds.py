@@ -10,3 +10,7 @@ BLOCK_WIDTH = 128
 OVERWRITTEN_ROWS = 8 * BLOCK_ROWS
 #: Up to these sizes NumPy's BLAS stays on one thread, so it does not fight PyTorch's for cores.
 NUMPY_ENTRIES, NUMPY_COLUMNS = 8192, 24
+#: From this many multiply-adds times the bytes of an entry, one triangle repays its many calls.
+STRIP_WORK = 400_000_000
+#: Up to this degree, Horner's rule in X² takes no more products than any other plan.
+HORNER_DEGREE = 6

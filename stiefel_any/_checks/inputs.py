@@ -84,7 +84,9 @@ def _alike(arrays: tuple[Any, ...]) -> Inputs | None:
     plain = kind is np.ndarray and dtype in _NATIVE  # it has no device, and nothing to adopt
     if not plain and (b._rounds_single() or dtype not in native_dtypes(b)):
         return None
-    for x in arrays:
+    if not plain and b.adopt(first) is not first:
+        return None
+    for x in arrays[1:]:
         if type(x) is not kind or x.dtype != dtype or x.shape != shape:
             return None
         if not plain and (b.adopt(x) is not x or b.device(x) != b.device(first)):
