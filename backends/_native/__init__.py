@@ -163,9 +163,10 @@ def plan_for(
     With `wanted`, it is the backward pass, which gives the gradients of the arguments so marked.
     That also takes a tall result and its gradient; for a number, it assumes the gradient 1.
     """
-    if job.generic or (mass is not None and mass.kind != "weights"):
+    dtype = arrays[0].dtype
+    if job.generic or (mass is not None and (mass.kind != "weights" or mass.B.dtype != dtype)):
         return None
-    return _plan(job, arrays[0].dtype, wanted, tuple(options.items()), *map(_SHAPE, arrays))
+    return _plan(job, dtype, wanted, tuple(options.items()), *map(_SHAPE, arrays))
 
 
 @functools.lru_cache(maxsize=1024)

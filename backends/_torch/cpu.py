@@ -139,7 +139,7 @@ def _tensor(x: Array) -> Array:
 
 
 def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
-    if like.shape == shape:  # in half the time
+    if like.shape == shape and not real:  # in half the time
         return torch.empty_like(like, memory_format=torch.contiguous_format)
     return like.new_empty(shape, dtype=like.dtype.to_real() if real else like.dtype)
 

@@ -338,6 +338,13 @@ def test_tensors_of_any_layout(rng, monkeypatch, layout):
     assert_close(V, np.broadcast_to(truth.retract(U, xi, "polar_light"), V.shape), 1e-15)
 
 
+def test_numbers_from_tensors_whose_batch_is_shaped_like_a_frame(rng):
+    torch = pytest.importorskip("torch")
+    U = truth.frame(rng, 3, 2, dtype=complex)
+    xi = truth.tangent(rng, np.broadcast_to(U, (3, 2, 3, 2)), 0.7)
+    assert_close(st.norm(torch.tensor(U), torch.tensor(xi)).numpy(), np.full((3, 2), 0.7), 1e-15)
+
+
 @pytest.mark.longer
 @pytest.mark.parametrize(
     ("setting", "message"), [("off", "not in use"), ("baseline", "baseline"), ("abacus", "choose")]
