@@ -6,7 +6,7 @@ from functools import partial
 
 from stiefel_any._cli.experiments.report import Plot, Table
 from stiefel_any._cli.hardware import seconds
-from stiefel_any.backends import _native
+from stiefel_any.backends import _numpy
 
 from ..benchmarks import applications as jobs
 from ..benchmarks import baseline, peers, transforms
@@ -77,15 +77,15 @@ def crossing() -> list[Table]:
     table = Table("crossing", "Kernels: times faster", ["dtype", "shape", *names])
 
     def limited(columns: int, call: Callable[[], Array]) -> Callable[[], Array]:
+        memory = _numpy._MEMORY._replace(widest=(columns, columns))
+
         def run() -> Array:
-            if columns != _native.REAL_COLUMNS:
-                _native.REAL_COLUMNS = _native.COMPLEX_COLUMNS = columns
-                _native._plan.cache_clear()
+            _numpy._MEMORY = memory
             return call()
 
         return run
 
-    for dtype, widths in [("float64", (48, 64, 96, 128)), ("complex128", (32, 48, 64))]:
+    for dtype, widths in [("float64", (64, 96, 128)), ("complex128", (24, 40, 56))]:
         for shape in [(rows * p, p) for p in widths for rows in (2, 20)]:
             given = every_call.Data(shape, dtype)
             sides = [

@@ -28,9 +28,7 @@ from .sweep import already_known, pull_back
 from .symbols import Length, Rows, Symbol, Tape
 from .thresholds import (
     CACHED_ENTRIES,
-    COMPLEX_COLUMNS,
     PROBED_ROWS_PER_COLUMN,
-    REAL_COLUMNS,
     ROWS_PER_COLUMN,
     TINY_WORK,
     WORK_PER_THREAD,
@@ -82,6 +80,8 @@ class Memory(NamedTuple):
     describe: Callable[[Array], Any] | None
     thread_limit: Callable[[], int]
     broadcast_to: Callable[[Array, tuple[int, ...]], Array]
+    #: Beyond these numbers of real and complex columns, the library's own code is as fast.
+    widest: tuple[int, int]
 
 
 def run_compiled(
@@ -93,7 +93,7 @@ def run_compiled(
     generic: Callable[..., Array],
 ) -> Array:
     """The map by the engine where that serves, or ``generic(job, arrays, mass, **options)``."""
-    plan = plan_for(job, arrays, mass, options)
+    plan = plan_for(memory, job, arrays, mass, options)
     if plan is None:
         return generic(job, arrays, mass, **options)
     (result,), declined = plan.run(memory, arrays, mass)
@@ -152,6 +152,7 @@ _FIRST, _LATER = bytearray([Attempt.FIRST]), list(Attempt)[1:-1]
 
 
 def plan_for(
+    memory: Memory,
     job: Kernel,
     arrays: Sequence[Array],
     mass: Mass | None,
@@ -166,19 +167,23 @@ def plan_for(
     dtype = arrays[0].dtype
     if job.generic or (mass is not None and (mass.kind != "weights" or mass.B.dtype != dtype)):
         return None
-    return _plan(job, dtype, wanted, tuple(options.items()), *map(_SHAPE, arrays))
+    return _plan(job, memory.widest, dtype, wanted, tuple(options.items()), *map(_SHAPE, arrays))
 
 
 @functools.lru_cache(maxsize=1024)
 def _plan(
-    job: Kernel, dtype: DType, wanted: tuple[bool, ...], options: Any, *shapes: tuple[int, ...]
+    job: Kernel,
+    widest: tuple[int, int],
+    dtype: DType,
+    wanted: tuple[bool, ...],
+    options: Any,
+    *shapes: tuple[int, ...],
 ) -> Plan | None:
     if len({shape[-2:] for shape in shapes}) > 1:
         return None
     shape, name = np.broadcast_shapes(*shapes), str(dtype).rpartition(".")[2]
     (n, p), entries = shape[-2:], math.prod(shape[:-2])
-    widest = COMPLEX_COLUMNS if "complex" in name else REAL_COLUMNS
-    if engine().module is None or p > widest or not entries:
+    if engine().module is None or p > widest["complex" in name] or not entries:
         return None
     length = Length.LONG if n >= PROBED_ROWS_PER_COLUMN * p else Length.SHORT
     length = Length.SQUAT if p**2 > SQUAT_RATIO * n else length

@@ -1,7 +1,7 @@
 """The sizes that the compiled engine serves. Those of its inner loops stand in src/."""
 
-#: Beyond these numbers of real and complex columns, BLAS under the generic code is as fast.
-REAL_COLUMNS, COMPLEX_COLUMNS = 96, 48
+#: The most real and complex columns. PyTorch's calls cost more, so its own code catches up later.
+NUMPY_WIDEST, TORCH_WIDEST = (96, 40), (128, 48)
 #: A thread must get this many multiply-adds of one product to be worth starting.
 WORK_PER_THREAD = 600_000
 #: The small matrices of a map cost about as much as this many more rows for each column.

@@ -16,6 +16,7 @@ from .._linalg.dtypes import keep_bfloat16, native_dtypes
 from .._linalg.in_place import is_wide
 from .._linalg.polynomial import Polynomial
 from .._native import Memory, run_compiled
+from .._native.thresholds import NUMPY_WIDEST
 from .._registry import Library
 from .._threads import thread_limit
 from .._typing import Array, Term
@@ -107,5 +108,5 @@ def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
     return np.empty(shape, like.real.dtype if real else like.dtype)
 
 
-_MEMORY = Memory(_empty, None, thread_limit, np.broadcast_to)
+_MEMORY = Memory(_empty, None, thread_limit, np.broadcast_to, NUMPY_WIDEST)
 LIBRARY = Library(NumPyBackend(np, "NumPy"), (np.ndarray, np.generic))

@@ -14,6 +14,7 @@ from .._frames.mass import Mass
 from .._heap import retain_freed_memory
 from .._kernel import Kernel
 from .._native import Memory, Plan, plan_for, run_compiled
+from .._native.thresholds import TORCH_WIDEST
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
 from .operations import OnPlainTensors
@@ -51,8 +52,8 @@ def run(
     def by_autograd(*arrays: Array) -> Array:
         return on_torch(job, arrays, mass, **options)
 
-    forward = plan_for(job, arrays, mass, options)
-    backward = forward and plan_for(job, arrays, mass, options, wanted)
+    forward = plan_for(_MEMORY, job, arrays, mass, options)
+    backward = forward and plan_for(_MEMORY, job, arrays, mass, options, wanted)
     if forward and backward and not (mass and mass.B.requires_grad):
         (result,), declined = forward.run(_MEMORY, arrays, mass)
         if declined is None:
@@ -148,4 +149,4 @@ def _describe(x: Array) -> tuple[Any, ...]:
     return x.data_ptr(), x.shape, x.stride()
 
 
-_MEMORY = Memory(_empty, _describe, torch.get_num_threads, torch.broadcast_to)
+_MEMORY = Memory(_empty, _describe, torch.get_num_threads, torch.broadcast_to, TORCH_WIDEST)

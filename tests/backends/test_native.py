@@ -169,7 +169,7 @@ def test_agrees_with_the_generic_code(
 @pytest.mark.longer(dtype=["float64"])
 @pytest.mark.parametrize("name", MAPS)
 def test_serves_every_map_at_every_width(rng, dtype, declined, name):
-    widest = thresholds.COMPLEX_COLUMNS if dtype.kind == "c" else thresholds.REAL_COLUMNS
+    widest = thresholds.NUMPY_WIDEST[dtype.kind == "c"]
     for shape in [(5, 1), (9, 7, 3), (300, 6), (widest + 9, widest)]:
         U, X = arguments(name, *sample(rng, *shape, dtype=dtype, norm=0.9))
         assert_close(MAPS[name](U, X), generic(name, U, X), 50 * eps(dtype))
