@@ -225,7 +225,8 @@ class Constraint:
 def _landing(U: Tensor, Y: Tensor, method: Method | None, stored: torch.dtype) -> Tensor:
     if method is None:
         return nearest_frames(Y, "The step")
-    if not isinstance(resolve(method), Retraction):
+    # Some methods let a few roundings add up. Only a device does not repay the call to clear them.
+    if get_backend(Y).waits(Y) and not isinstance(resolve(method), Retraction):
         with contextlib.suppress(ValueError):  # as for a weight that someone else has moved
             # In its own dtype, U tells the checks what rounding to expect.
             return retract(U.to(stored), Y - U, method=method, project=True)  # type: ignore[no-any-return]
