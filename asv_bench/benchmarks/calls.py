@@ -45,7 +45,12 @@ def _on_torch(function: Callable[..., Array], *arrays: Array, backward: bool = T
         return partial(function, *fixed, last)
     gradient = last.clone()
     last.requires_grad_()
-    return lambda: function(*fixed, last).backward(gradient)
+
+    def differentiate() -> Array:
+        function(*fixed, last).backward(gradient)
+        return last.grad
+
+    return differentiate
 
 
 #: Each makes a call without arguments.
