@@ -125,7 +125,8 @@ def _by_principal_axes(space: Space, X: Array, H: Array, otherwise: Callable[[],
     # Whether X is of full rank at all is for the other route to say.
     sigma = b.xp.sqrt(nan_unless(b, w[..., :1] > eps(b, H) * w[..., -1:], w))
     Q, QhQ = evaluate_with_gram(b, Tall.of(space, X) @ (W / sigma))
-    I, E = eye(b, H), QhQ - eye(b, H)
+    I = eye(b, H)
+    E = QhQ - I
 
     def corrected(error: float) -> Array:
         """The polar factor of QΣ, up to E²."""

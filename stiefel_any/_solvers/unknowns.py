@@ -35,9 +35,11 @@ def read_start(tree: Tree, start: Any) -> Inputs:
     inputs = convert(given)
     b, arrays = inputs.b, list(inputs.arrays)
     for i, (name, value) in enumerate(given.items()):
+        if not is_complex(b, arrays[i]):
+            continue
         alone = convert({name: value})
-        with b.context(arrays[i]):
-            if is_complex(b, arrays[i]) and not is_complex(alone.b, alone.arrays[0]):
+        if not is_complex(alone.b, alone.arrays[0]):
+            with b.context(arrays[i]):
                 arrays[i] = cast(b, b.xp.real(arrays[i]), real_dtype(b, arrays[i]))
     return inputs._replace(arrays=tuple(map(b.detach, arrays)))
 

@@ -17,7 +17,8 @@ from .. import (
     transport,
 )
 from .._maps.rotation import cayley_rotation
-from .._methods import Exponential, Method, Metric, Retraction, beta_of, resolve
+from .._methods import Exponential, Method, Metric, Retraction, beta_of, formulas, resolve
+from ..retractions.exponential import Geodesics
 from ._common import at_frames, requires, step
 
 with requires("geoopt"):
@@ -205,8 +206,8 @@ def _reversible_transport(method: Method) -> Callable[..., Any] | None:
     """The transport with which the opposite step leads back, if the method has one."""
     if (key := resolve(method)) == "cayley":
         return cayley_rotation
-    beta = {"exp": 1.0, "exp_canonical": 0.5}.get(key) if isinstance(key, str) else key
-    return partial(parallel_transport, metric=beta) if isinstance(beta, float) else None
+    maps = key if isinstance(key, Retraction) else formulas(key)
+    return partial(parallel_transport, metric=maps.beta) if isinstance(maps, Geodesics) else None
 
 
 def _carried(carry: Callable[..., Any], x: Tensor, u: Tensor, v: Tensor, **options: Any) -> Any:
