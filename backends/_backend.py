@@ -17,7 +17,7 @@ from ._kernel import Kernel
 from ._linalg import equations, exponential, factorisations, logarithm, polar, polynomial
 from ._linalg.dispatch import Rule
 from ._linalg.dtypes import copy, is_complex
-from ._linalg.elementary import adjoint, dot
+from ._linalg.elementary import adjoint, dot, eye
 from ._linalg.guesses import Guesses
 from ._typing import Array, DType, Evaluated, Namespace, RowSums, Term
 
@@ -91,6 +91,10 @@ class Backend:
     def hermitian_product(self, X: Array, Y: Array, *, skew: bool = False) -> Array:
         """X @ Y, where that is known to be Hermitian, or `skew`."""
         return X @ Y
+
+    def shifted(self, X: Array, shift: float) -> Array:
+        """X + shift · I. It may overwrite X."""
+        return X + shift * eye(self, X)
 
     def norm(self, X: Array) -> Array:
         """The Frobenius norm, shaped (..., 1, 1). It steers algorithms, so it has no derivative."""

@@ -20,7 +20,7 @@ from .._linalg.elementary import (
     triangle,
 )
 from .._linalg.guesses import Attempt, head_start, hedge
-from .._linalg.polar import by_series, polar_decomposition
+from .._linalg.polar import by_series, mean_eigenvalue, polar_decomposition
 from .._linalg.spectra import Spectrum
 from .._typing import Array, Term
 from .derivatives import QR, polar_rule
@@ -58,21 +58,25 @@ def nearest_frame(space: Space, Y: Array, any_scale: bool = False) -> Array:
     """
 
     def factor(Y: Tall) -> Array:
-        space, X = Y.space, Y.terms[0].array
-        spare = unit_scaled(space.b, X, space) if any_scale and not _in_range(space, X) else None
-        X = X if spare is None else spare
-        return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT, spare)
+        space, b, X = Y.space, Y.space.b, Y.terms[0].array
+        if not any_scale:
+            return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT)
+        if not (b.guesses or b.waits(X)) and b.known(X):  # XᴴX will show if it needs scaling
+            mean = mean_eigenvalue(b, H := space.gram(X, X))
+            if _in_range(b, mean):
+                return _polar_from_gram(space, X, H, UNBOUNDED_LIMIT, mean=mean)
+        X = unit_scaled(b, X, space)
+        return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT, spare=X)
 
     Y = copy(space.b, Y) if any_scale and space.b.tracked(Y) else Y  # the caller may yet change it
     return _by_rule(polar_rule, factor, Tall.of(space, Y))
 
 
-def _in_range(space: Space, X: Array) -> bool:
-    """Whether it can be seen, without a wait, that XᴴX will neither over- nor underflow."""
-    b = space.b
-    if b.guesses or b.waits(X) or not b.known(X):
-        return False
-    return (b.read(b.xp.abs(b.xp.log2(space.norm(X)))) or 0.0) < 20
+def _in_range(b: Backend, square: Array | float) -> bool:
+    """Whether numbers of this size neither over- nor underflow when they are squared again."""
+    if isinstance(square, float):
+        return 2**-40 < square < 2**40
+    return (b.read(b.xp.abs(b.xp.log2(square))) or 0.0) < 40
 
 
 def _by_rule(
@@ -88,7 +92,9 @@ def _by_rule(
     )
 
 
-def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Array) -> Array:
+def _polar_from_gram(
+    space: Space, X: Array, H: Array, limit: float, spare: Array = None, mean: Array = None
+) -> Array:
     """Directly if H = XᴴX is within `limit` of the identity; else through a basis."""
     b, small = space.b, _reflects(space, X)
 
@@ -113,7 +119,7 @@ def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Arra
 
     # A small frame then compiles two routes, in place of four. And the test needs no unit scale.
     if small or (limit == UNBOUNDED_LIMIT and not b.guesses and b.known(H)):
-        return by_series(b, H, times, far)
+        return by_series(b, H, times, far, mean)
     if b.guesses and b.waits(H):  # then the root itself holds only for a well-conditioned H
         return direct(limit)
     return hedge(b, gram_spread(b, H, limit), limit, direct, far, Attempt.DISTANT)

@@ -57,7 +57,7 @@ def skew(b: Backend, X: Array) -> Array:
 @fused
 def affine(b: Backend, X: Array, scale: Array | float, shift: float) -> Array:
     """scale · X + shift · I."""
-    return scale * X + shift * eye(b, X)
+    return b.shifted(scale * X, shift)
 
 
 @fused

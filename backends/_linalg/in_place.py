@@ -60,14 +60,11 @@ def product(b: Backend, X: Array, C: Array) -> Array:
 
 
 def polynomial(
-    b: Backend,
-    f: Polynomial,
-    powers: list[Array],
-    weigh: Callable[[Array, float, Array, Array], None],
+    b: Backend, f: Polynomial, powers: list[Array], weigh: Callable[[Array, Array, Array], None]
 ) -> Array:
     """f(X) in the fewest products, and in one workspace.
 
-    ``weigh(weights, shift, stack, out)`` writes shift · I + Σⱼ weights[j] stack[j] to `out`.
+    ``weigh(weights, stack, out)`` writes Σⱼ weights[j] stack[j] to `out`.
     """
     X = powers[0]
     if math.prod(X.shape) <= WORKSPACE_ENTRIES or b.tracked(X):
@@ -84,8 +81,8 @@ def polynomial(
 
     def weighted(row: Array, out: Array) -> Array:
         used = row[1 : None if row[-1] else -1]  # no product is there at first
-        weigh(used, float(row[0]), work[: len(used)], out)
-        return out
+        weigh(used, work[: len(used)], out)
+        return b.shifted(out, float(row[0]))
 
     for left, right in plan.products:
         first = work[-3] if left is None else weighted(left, work[-1])

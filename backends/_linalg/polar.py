@@ -27,6 +27,7 @@ T = TypeVar("T")
 _SQUEEZED_SHARE = 1 / 8
 # The radius of the series that follows it, and the radius before it beyond which it is in vain.
 _SQUEEZED_RADIUS, _HOPELESS_RADIUS = 0.25, 8.0
+_ONE = 1.0
 
 
 def _root_derivative(b: Backend, S: Array, F: Array, dS: Array) -> Array:
@@ -86,12 +87,16 @@ def polar_decomposition(b: Backend, M: Array) -> tuple[Array, Array]:
     return by_series(b, b.gram(M, M), lambda S: (M @ S, S), far)
 
 
-def by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[[], T]) -> T:
-    """``finish(S^(-1/2))`` if S is near a multiple of the identity, else ``far()``."""
-    (mean, powers, radius), limit = _centred(b, S), series_radius(b, S)
+def by_series(
+    b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[[], T], mean: Array = None
+) -> T:
+    """``finish(S^(-1/2))`` if S is near `mean` times the identity, else ``far()``."""
+    mean = mean_eigenvalue(b, S) if mean is None else mean
+    (powers, radius), limit = _centred(b, S, mean), series_radius(b, S)
 
     def near(bound: float) -> T:
-        return finish(INV_SQRT(b, powers, bound) * mean**-0.5)
+        root = INV_SQRT(b, powers, bound)
+        return finish(root if mean is _ONE else root * mean**-0.5)
 
     seen = b.guesses.glance(radius, _HOPELESS_RADIUS) if b.guesses and is_heavy(S) else None
     if seen is not None and seen <= limit:
@@ -99,7 +104,8 @@ def by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[
     if not b.guesses:
         return b.branch(radius, limit, near, far)
     F = _squeezer(b, S, mean * (1 + radius))
-    centre, rest, spread = _centred(b, F @ S @ F)
+    centre = mean_eigenvalue(b, squeezed := F @ S @ F)
+    rest, spread = _centred(b, squeezed, centre)
     return b.branch(
         spread,
         _SQUEEZED_RADIUS,
@@ -108,10 +114,18 @@ def by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[
     )
 
 
-def _centred(b: Backend, S: Array) -> tuple[Array, list[Array], Array]:
-    """The mean eigenvalue m, and `hermitian_powers` of S/m - I."""
-    mean = b.xp.sum(real(b, diagonal(b, b.detach(S))), axis=-1, keepdims=True) / S.shape[-1]
-    return mean, *hermitian_powers(b, S / mean - eye(b, S))
+def mean_eigenvalue(b: Backend, S: Array) -> Array | float:
+    """Roughly, with no derivative. A float if it costs no wait, which spares several calls."""
+    S, p = b.detach(S), S.shape[-1]
+    if S.ndim > 2 or b.guesses or b.waits(S) or not b.known(S):
+        return b.xp.sum(real(b, diagonal(b, S)), axis=-1, keepdims=True) / p
+    mean = (b.read(real(b, b.xp.linalg.trace(S))) or 0.0) / p
+    return _ONE if abs(mean - 1) < 2**-8 else mean if mean > 0 else math.nan
+
+
+def _centred(b: Backend, S: Array, mean: Array | float) -> tuple[list[Array], Array]:
+    """`hermitian_powers` of S / mean - I."""
+    return hermitian_powers(b, b.shifted(S / mean, -1.0))
 
 
 def _squeezer(b: Backend, S: Array, top: Array) -> Array:

@@ -42,12 +42,12 @@ class Series:
         return b.polynomial(self.cut(b, radius, powers[0]), list(powers))
 
     def cut(self, b: Backend, radius: float, *arguments: Array) -> Polynomial:
-        """A polynomial within ε/4 of the series; for wide matrices within ε.
+        """A polynomial within ε/4 of the series; for wide matrices within 3ε.
 
-        That is in the spectral norm, in which one of their products rounds by several ε.
+        That is in the spectral norm, in which one of their products rounds by 3ε to 5ε.
         """
         tracked = b.tracked(*arguments)
-        error = eps(b, arguments[0]) / (1 if arguments[0].shape[-1] >= 2 * LEAF else 4)
+        error = eps(b, arguments[0]) * (3 if arguments[0].shape[-1] >= 2 * LEAF else 0.25)
         # Terms that vanish at zero still carry the derivatives there.
         step = math.ceil(_GRID * math.log2(max(radius, 0.05 if tracked else 1e-9)))
         return self._cut(step, error, tracked)

@@ -58,6 +58,10 @@ class NumPyBackend(Backend):
     def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
         return in_place.polynomial(self, f, powers, _weigh)
 
+    def shifted(self, X: Array, shift: float) -> Array:
+        np.einsum("...ii->...i", X)[...] += shift
+        return X
+
     def eigh(self, S: Array) -> tuple[Array, Array]:
         if not np.isfinite(S).all():
             return super().eigh(S)
@@ -98,10 +102,9 @@ class NumPyBackend(Backend):
         return math.inf if math.isnan(value) else value
 
 
-def _weigh(weights: Array, shift: float, stack: Array, out: Array) -> None:
+def _weigh(weights: Array, stack: Array, out: Array) -> None:
     flat = stack.reshape(len(stack), out.size)
     np.matmul(weights.astype(out.dtype), flat, out=out.reshape(out.size))
-    np.einsum("...ii->...i", out)[...] += shift
 
 
 def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:

@@ -71,8 +71,7 @@ def _run_untracked(
     if small and mass is None:
         return run_on_numpy(job, arrays, options)
     retain_freed_memory(arrays[0].shape[-1])
-    with torch.no_grad():
-        return _PLAIN.run(job, arrays, mass, **options)
+    return _PLAIN.run(job, arrays, mass, **options)
 
 
 class _Compiled(torch.autograd.Function):

@@ -104,11 +104,16 @@ class TorchOperations(Backend):
         for first, second in f.blocks(2)[::-1].tolist():
             part = X * first if total is None else (square @ total).add_(X, alpha=first)
             total = part.add_(square, alpha=second)
-        total.diagonal(0, -2, -1).add_(1)  # type: ignore[union-attr]
-        return total
+        return self.shifted(total, 1)
+
+    def shifted(self, X: Array, shift: float) -> Array:
+        if self.tracked(X):
+            return super().shifted(X, shift)
+        X.diagonal(0, -2, -1).add_(shift)
+        return X
 
     def norm(self, X: Array) -> Array:
-        return torch.linalg.vector_norm(X.detach(), dim=(-2, -1), keepdim=True)
+        return torch.linalg.vector_norm(self.detach(X), dim=(-2, -1), keepdim=True)
 
     def adopt(self, x: Array) -> Array:
         if x.layout != torch.strided:
@@ -290,8 +295,7 @@ def _both(outer: AbstractContextManager[Any], inner: AbstractContextManager[Any]
         yield
 
 
-def _weigh(weights: Array, shift: float, stack: Array, out: Array) -> None:
+def _weigh(weights: Array, stack: Array, out: Array) -> None:
     torch.mul(stack[0], float(weights[0]), out=out)
     for weight, X in zip(weights[1:].tolist(), stack[1:], strict=True):
         out.add_(X, alpha=weight)
-    out.diagonal(0, -2, -1).add_(shift)

@@ -72,14 +72,17 @@ class _Times(_Product):
 
 def accumulate(b: Backend, terms: Sequence[Term], spare: Array) -> Array | None:
     """The sum with no tall temporary, or None if the terms do not allow that."""
+    if len(terms) == 1:
+        X, C = terms[0]
+        if isinstance(C, float):
+            return None
+        if spare is None or not _is_tall(b, X, C):
+            return times(b, X, C)
+        for piece in spare.split(OVERWRITTEN_ROWS):  # a new frame's page faults would cost as much
+            torch.mm(piece.clone(), C, out=piece)
+        return spare
     products = [term for term in terms if term.is_product]
     addends = [term for term in terms if not term.is_product]
-    if len(terms) == 1:
-        if spare is None or not products or not _is_tall(b, *terms[0]):
-            return None
-        for piece in spare.split(OVERWRITTEN_ROWS):  # a new frame's page faults would cost as much
-            torch.mm(piece.clone(), terms[0].factor, out=piece)
-        return spare
     parts = [X for X, _ in terms] + [C for _, C in products]
     batch = parts[0].shape[:-2]
     if not products or addends[1:] or batch[1:] or any(M.shape[:-2] != batch for M in parts):
