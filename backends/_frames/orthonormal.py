@@ -11,7 +11,6 @@ from .._linalg.dispatch import Rule, is_slight, replaceable, terse
 from .._linalg.dtypes import copy, eps, is_complex, is_double, rounding_level
 from .._linalg.elementary import (
     adjoint,
-    affine,
     diagonal,
     eye,
     indicator,
@@ -20,7 +19,7 @@ from .._linalg.elementary import (
     triangle,
 )
 from .._linalg.guesses import Attempt, head_start, hedge
-from .._linalg.polar import by_series, mean_eigenvalue, polar_decomposition
+from .._linalg.polar import by_series, mean_eigenvalue, polar_by_products, polar_decomposition
 from .._linalg.spectra import Spectrum
 from .._typing import Array, Term
 from .derivatives import QR, polar_rule
@@ -37,8 +36,8 @@ if TYPE_CHECKING:
 GRAM_LIMIT = 32.0
 #: With no bound on the small eigenvalues, only a Gram matrix this near the identity is safe.
 UNBOUNDED_LIMIT = 0.5
-# Up to this size, a compiled QR by reflections takes less time than the calls around Cholesky's.
-_REFLECTED_ENTRIES = 1024
+# Up to this size, a compiled map is all calls, and takes the routes that have the fewest.
+_SMALL_ENTRIES = 1024
 
 
 def polar_factor(Y: Tall) -> Tall:
@@ -96,7 +95,7 @@ def _polar_from_gram(
     space: Space, X: Array, H: Array, limit: float, spare: Array = None, mean: Array = None
 ) -> Array:
     """Directly if H = XᴴX is within `limit` of the identity; else through a basis."""
-    b, small = space.b, _reflects(space, X)
+    b, small, singular = space.b, _is_small(space, X), 1 / (8 * eps(space.b, H))
 
     def times(root: Array) -> Array:
         return space.evaluate([Term(X, root)], spare=spare).array
@@ -105,14 +104,15 @@ def _polar_from_gram(
         return times(b.inv_sqrtm(H))
 
     def through_basis() -> Array:
-        Q = tall_qr(b, X)[0] if small else _repeated_cholesky(space, X, H)
+        Q = _repeated_cholesky(space, X, H)
         R = space.gram(Q, X)
         rotation, S = polar_decomposition(terse(b, R), R)
         condition = b.norm(R) * b.norm(S) / math.sqrt(X.shape[-1])
-        V = times_in_place(space, Q, nan_unless(b, condition < 1 / (8 * eps(b, X)), rotation))
-        return refined(b, V) if small else V
+        return times_in_place(space, Q, nan_unless(b, condition < singular, rotation))
 
     def far() -> Array:
+        if small:
+            return polar_by_products(b, X, singular)
         if b.guesses or not b.known(H) or b.tracked(H):
             return through_basis()
         return _by_principal_axes(space, X, H, through_basis)
@@ -165,7 +165,7 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
 
     def factor(Y: Tall) -> Array:
         space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y.space.b, Y)
-        if _reflects(space, X):
+        if _is_small(space, X):
             return _by_reflections(b, X)
         far = partial(_repeated_cholesky, space, X, H)
         size = gram_spread(b, H, limit)
@@ -174,9 +174,9 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
     return Tall.of(Y.space, _by_rule(lambda _: QR, factor, Y))
 
 
-def _reflects(space: Space, X: Array) -> bool:
+def _is_small(space: Space, X: Array) -> bool:
     b = space.b
-    return space.mass is None and is_slight(b, X, _REFLECTED_ENTRIES) and not b.tracked(X)
+    return space.mass is None and is_slight(b, X, _SMALL_ENTRIES) and not b.tracked(X)
 
 
 def _by_reflections(b: Backend, X: Array) -> Array:
@@ -194,11 +194,6 @@ def polish(space: Space, U: Array, estimate: Array = None) -> Array:
         return nearest_frame(space, U)
     estimate = estimate_defect(space, U) if estimate is None else estimate
     return if_exact(b, estimate, rounding_level(b, U), lambda: U, lambda: nearest_frame(space, U))
-
-
-def refined(b: Backend, V: Array) -> Array:
-    """The nearest frame to a V that is one to half its digits, by a Newton–Schulz step."""
-    return b.combine((V, affine(b, b.gram(V, V), -0.5, 1.5)))
 
 
 def times_in_place(space: Space, Y: Array, C: Array) -> Array:

@@ -10,20 +10,18 @@ import numpy as np
 
 from .._typing import Array
 from .dispatch import Rule, differentiable, replaceable, terse
-from .dtypes import eps
-from .elementary import adjoint, affine, at_least, block, eye, nan_unless
+from .elementary import adjoint, affine, block, eye
 from .frechet import Dual, companion_frechet, expm_skew_frechet
 from .guesses import Attempt, hedge
 from .polynomial import Polynomial, weighted_sums
 from .primitive import primitive
 from .series import COS_ROOT, EXP, EXP_SKEW, SINC_ROOT, Series, hermitian_powers
+from .squaring import RADIUS, by_squaring
 from .thresholds import COMPANION_ENTRIES
 
 if TYPE_CHECKING:
     from .._backend import Backend
 
-# Beyond this radius, cancellation in the series costs more digits than squaring does.
-_RADIUS = 2.0
 # The most that the bound for a Euclidean geodesic of length 1 can be, 4/√3, rounded up.
 _GUESSED_RADIUS = 2.37
 
@@ -54,26 +52,17 @@ def expm_skew(b: Backend, A: Array) -> Array:
 
 
 def _scale_and_square(b: Backend, series: Series, powers: list[Array], radius: Array) -> Array:
-    xp = b.xp
-
-    def square(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        E, count = state
-        return xp.where(count > 0, E @ E, E), count - 1
+    def small(scale: Array) -> list[Array]:
+        return [series(b, [X * scale ** (k + 1) for k, X in enumerate(powers[:2])], RADIUS)]
 
     def scaled() -> Array:
-        # Each entry of a stack has its own count: needless squarings would cost it digits.
-        count = xp.ceil(xp.log2(at_least(b, radius / _RADIUS, 1.0)))
-        scale = 2.0**-count
-        E = series(b, [X * scale ** (k + 1) for k, X in enumerate(powers[:2])], _RADIUS)
-        limit = round(-math.log2(eps(b, E)))
-        E, count = b.iterate(square, (E, count), lambda state: state[1], limit)
-        return nan_unless(b, count <= 0, E)
+        return by_squaring(b, radius, small, lambda E: [E @ E])[0]
 
     return terse(b, powers[0]).branch(radius, _reach(b), partial(series, b, powers), scaled)
 
 
 def _reach(b: Backend) -> float:
-    return _GUESSED_RADIUS if b.guesses else _RADIUS
+    return _GUESSED_RADIUS if b.guesses else RADIUS
 
 
 def _push_companion(b: Backend, arrays: Any, _: Any, changes: Any) -> tuple[Array, Array]:
@@ -155,7 +144,7 @@ def cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:
     return hedge(
         b,
         radius,
-        _RADIUS**2,
+        RADIUS**2,
         lambda bound: (COS_ROOT(b, powers, bound), SINC_ROOT(b, powers, bound)),
         lambda: expm_companion(b, b.xp.zeros_like(G), G),
         Attempt.DISTANT,

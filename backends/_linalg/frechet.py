@@ -9,18 +9,14 @@ import numpy as np
 
 from .._typing import Array
 from .dispatch import is_slight, replaceable
-from .dtypes import eps
-from .elementary import affine, at_least, block, eye, nan_unless
+from .elementary import affine, block, eye
 from .flow import normal_radius
-from .guesses import head_start
 from .polynomial import Polynomial, weighted_sums
 from .series import ANGLE_OVER_SINE_GENERAL, EXP, Series
+from .squaring import RADIUS, by_squaring
 
 if TYPE_CHECKING:
     from .._backend import Backend
-
-# Beyond this radius, cancellation in the series costs more digits than squaring does.
-_RADIUS = 2.0
 
 
 class Dual(NamedTuple):
@@ -67,21 +63,11 @@ def angle_over_sine_frechet(b: Backend, cosine: Array, change: Array) -> Dual:
 
 def _expm(b: Backend, X: Dual, radius: Array) -> Dual:
     """Scaling and squaring, with the product rule at each product (Al-Mohy and Higham 2009)."""
-    xp = b.xp
 
-    def square(state: tuple[Dual, Array]) -> tuple[Dual, Array]:
-        E, count = state
-        pairs = zip(E.times(E), E, strict=True)
-        return Dual(*(xp.where(count > 0, *pair) for pair in pairs)), count - 1
+    def small(scale: Array) -> Dual:
+        return _taylor(b, EXP, Dual(scale * X.value, scale * X.change), radius, RADIUS)
 
-    count = xp.ceil(xp.log2(at_least(b, radius / _RADIUS, 1.0)))
-    scale = 2.0**-count
-    E = _taylor(b, EXP, Dual(scale * X.value, scale * X.change), radius, _RADIUS)
-    limit = round(-math.log2(eps(b, E.value)))
-    E, count = b.iterate(
-        square, head_start(b, square, (E, count), 1), lambda state: state[1], limit
-    )
-    return Dual(*(nan_unless(b, count <= 0, part) for part in E))
+    return Dual(*by_squaring(b, radius, small, lambda *E: Dual(*E).times(Dual(*E)), ahead=1))
 
 
 def _taylor(b: Backend, series: Series, X: Dual, radius: Array, limit: float) -> Dual:

@@ -13,7 +13,20 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._typing import Array
 from .dispatch import Rule, differentiable, replaceable, self_adjoint
-from .elementary import adjoint, affine, at_least, diagonal, eye, is_heavy, real, skew, sym
+from .dtypes import eps
+from .elementary import (
+    adjoint,
+    affine,
+    at_least,
+    diagonal,
+    eye,
+    indicator,
+    is_heavy,
+    nan_unless,
+    real,
+    skew,
+    sym,
+)
 from .equations import solve_sylvester
 from .primitive import primitive
 from .series import INV_SQRT, hermitian_powers, series_radius
@@ -143,6 +156,32 @@ def _squeezer(b: Backend, S: Array, top: Array) -> Array:
     return sym(b, first @ step(first @ X @ first, low)[0])
 
 
+def refined(b: Backend, X: Array) -> Array:
+    """A Newton–Schulz step: the nearest frame to an X that is one to half its digits."""
+    return X @ _correction(b, X)
+
+
+def _correction(b: Backend, X: Array) -> Array:
+    return affine(b, b.gram(X, X), -0.5, 1.5)
+
+
+def polar_by_products(b: Backend, X: Array, condition: float) -> Array:
+    """The polar factor by Newton–Schulz steps; NaN beyond about that `condition` number.
+
+    It takes more arithmetic than a factorisation, but a third of the operations to compile.
+    """
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor = _correction(b, state[0])
+        return state[0] @ factor, b.norm(factor - eye(b, X))
+
+    # A step multiplies a small singular value by 3/2, and squares the error of one near 1.
+    size, tol = b.norm(X), math.sqrt(eps(b, X)) / 4
+    limit = math.ceil(math.log(condition * X.shape[-1] ** 0.5, 1.5) + math.log2(-math.log(tol)))
+    Q, change = b.search(step, (X / size, 1 + 0 * size), lambda s: indicator(b, s[1] > tol), limit)
+    return nan_unless(b, change <= tol, Q)
+
+
 def _newton(b: Backend, M: Array, inverse: Array) -> Array:
     """The polar factor by X ← (X + X⁻ᴴ)/2, scaled as in Byers and Xu (2008).
 
@@ -162,6 +201,4 @@ def _newton(b: Backend, M: Array, inverse: Array) -> Array:
     count = xp.ceil(xp.log2(at_least(b, 2 * xp.log(spread), 1.0))) + 3
     first = (M / centre + adjoint(b, inverse) * centre) / 2
     X = b.iterate(step, (first, spread, count), lambda state: state[2], 10)[0]
-    for _ in range(2 if b.tracked(M) else 1):
-        X = X @ (1.5 * eye(b, X) - 0.5 * b.gram(X, X))
-    return X
+    return refined(b, refined(b, X) if b.tracked(M) else X)

@@ -4,9 +4,9 @@ import math
 
 from ..backends import Backend
 from ..backends._linalg.dtypes import eps, is_complex
-from ..backends._linalg.elementary import adjoint, eye, indicator, join, nan_unless
+from ..backends._linalg.elementary import adjoint, eye, indicator, join
 from ..backends._linalg.factorisations import factorise
-from ..backends._linalg.polar import polar_decomposition
+from ..backends._linalg.polar import polar_by_products
 from ..backends._typing import Array
 from .solvers import Problem
 
@@ -18,8 +18,7 @@ def rotation_towards(b: Backend, problem: Problem, halvings: int) -> Array:
     nudge = 100 * eps(b, v) ** 0.5 * problem.noise(b)
 
     def root(E: Array) -> Array:
-        half, secant = polar_decomposition(b, I + E)
-        return nan_unless(b, eps(b, v) * b.norm(secant) < 1 / 256, half)
+        return polar_by_products(b, I + E, 1 / (128 * eps(b, v)))
 
     def missing(state: tuple[Array, Array]) -> Array:
         return ~xp.isfinite(b.norm(state[0]))

@@ -11,13 +11,14 @@ from functools import partial
 from .._checks.errors import ConvergenceError
 from .._checks.values import first_failure
 from ..backends import Backend
-from ..backends._frames.orthonormal import basis_around, polish, refined
+from ..backends._frames.orthonormal import basis_around, polish
 from ..backends._frames.space import Space
 from ..backends._frames.tall import Tall
 from ..backends._linalg.dispatch import is_slight, terse
 from ..backends._linalg.dtypes import eps, is_complex
 from ..backends._linalg.elementary import adjoint, at_least, eye, indicator, join, nan_unless, skew
 from ..backends._linalg.factorisations import factorise
+from ..backends._linalg.polar import refined
 from ..backends._linalg.spectra import Spectrum
 from ..backends._typing import Array
 from .differential import Differential

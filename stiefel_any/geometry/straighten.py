@@ -32,22 +32,19 @@ def straightened_start(b: Backend, problem: Problem, active: Array, retry: Array
     # Between symmetric frames an unbent path could be a saddle. A retry bends far, and elsewhere.
     noise = problem.noise(b)
     bend = noise * b.xp.where(retry > 0, 3 * b.xp.cos(100 * retry * b.xp.abs(noise)), 0.1)
-    path = _straighten(b, problem, _first_path(b, problem, bend), active)
+    path = _straighten(b, problem, _first_path(b, problem), bend, active)
     slope = sum(weight * path[..., k, :, :] for k, weight in enumerate(_DIFFERENCE))
     return (path.shape[-3] - 1) * tangent_part(b, slope)
 
 
-def _first_path(b: Backend, problem: Problem, bend: Array) -> Array:
-    """Eᵏ [I; 0], by doubling, and bent. Geodesics coil for large β: more segments."""
+def _first_path(b: Backend, problem: Problem) -> Array:
+    """Eᵏ [I; 0], by doubling. Geodesics coil for large β: more segments."""
     xp, v, doublings = b.xp, problem.v, 4 if problem.beta <= 4 else 5
-    segments = 2**doublings
     E = rotation_towards(b, problem, doublings)[..., None, :, :]
     path = xp.broadcast_to(problem.origin(b), v.shape)[..., None, :, :]
     for _ in range(doublings):
         path, E = xp.concat([path, E @ path], axis=-3), E @ E
-    arch = b.constant([[[4 * k * (segments - k) / segments**2]] for k in range(1, segments)], v)
-    inner = _moved(b, path[..., 1:, :, :], arch * bend[..., None, :, :], 1.0)
-    return xp.concat([path[..., :1, :, :], inner, v[..., None, :, :]], axis=-3)
+    return xp.concat([path, v[..., None, :, :]], axis=-3)
 
 
 class _Descent(NamedTuple):
@@ -56,10 +53,11 @@ class _Descent(NamedTuple):
     force: Array
     #: The displacement that would balance that force in flat space.
     pull: Array
+    #: Zero before the first sweep, which only bends the path. So a compiler meets a sweep once.
     rate: Array
 
 
-def _straighten(b: Backend, problem: Problem, path: Array, active: Array) -> Array:
+def _straighten(b: Backend, problem: Problem, path: Array, bend: Array, active: Array) -> Array:
     """Descent in the Sobolev metric, so that the number of segments does not slow it."""
     xp, beta, N, p = b.xp, problem.beta, path.shape[-3] - 1, path.shape[-1]
     # The inverse of the second difference along the path.
@@ -72,7 +70,8 @@ def _straighten(b: Backend, problem: Problem, path: Array, active: Array) -> Arr
 
     def sweep(s: _Descent) -> _Descent:
         first, Y, last = s.path[..., :1, :, :], s.path[..., 1:-1, :, :], s.path[..., -1:, :, :]
-        rate = s.rate / at_least(b, s.rate * b.norm(s.pull) / reach, 1.0)
+        begun = s.rate != 0
+        rate = xp.where(begun, s.rate / at_least(b, s.rate * b.norm(s.pull) / reach, 1.0), 1.0)
         Y = xp.where(
             moving(s)[..., None], _moved(b, Y, xp.reshape(rate * s.pull, Y.shape), beta), Y
         )
@@ -82,13 +81,12 @@ def _straighten(b: Backend, problem: Problem, path: Array, active: Array) -> Arr
         # Barzilai and Borwein's rate; where the energy curves downwards, hurry.
         curvature = dot(b, s.pull, relief)
         gain = xp.where(curvature > 0, curvature / dot(b, s.pull - pull, relief), 2.0)
-        return _Descent(path, force, pull, gain * rate)
+        return _Descent(path, force, pull, xp.where(begun, gain * rate, 0.5))
 
-    force = _force(b, path, beta)
-    start = _Descent(path, force, green @ force, 0 * b.norm(force) + 0.5)
-    return b.search(
-        sweep, start, lambda s: indicator(b, moving(s)), _SWEEPS * problem.max_iter
-    ).path
+    arch = b.constant([[4 * k * (N - k) / N**2] for k in inner], path)
+    pull = arch * xp.reshape(bend, (*bend.shape[:-2], 1, path.shape[-2] * p))
+    start, limit = _Descent(path, pull, pull, 0 * b.norm(pull)), 1 + _SWEEPS * problem.max_iter
+    return b.search(sweep, start, lambda s: indicator(b, moving(s)), limit).path
 
 
 def _force(b: Backend, path: Array, beta: float) -> Array:
