@@ -1,11 +1,13 @@
 """Build the compiled extension where that is possible. The rest is in pyproject.toml."""
 
+import contextlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.command.editable_wheel import editable_wheel
 
 NATIVE = Path("backends/_native")
 
@@ -38,6 +40,24 @@ class Build(build_ext):
         super().build_extension(extension)
 
 
+class Editable(editable_wheel):
+    """Put a folder on the path that holds only a link to the package.
+
+    Type checkers cannot follow the import hook that setuptools would install, and the checkout
+    itself would put `backends` and `tests` on the path. Without links, the hook still serves.
+    """
+
+    def finalize_options(self):
+        super().finalize_options()
+        link = Path(".editable", "stiefel_any")
+        with contextlib.suppress(OSError):
+            link.parent.mkdir(exist_ok=True)
+            link.with_name(".gitignore").write_text("*\n")
+            link.symlink_to(Path("..", link.name), target_is_directory=True)
+        if link.is_symlink() and (link / "backends").is_dir():
+            self.package_dir = {"": str(link.parent)}
+
+
 sources = [NATIVE / "_engine.pyx", *sorted(NATIVE.glob("src/*.cpp"))]
 engine = Extension(
     "stiefel_any.backends._native._engine",
@@ -47,4 +67,4 @@ engine = Extension(
     language="c++",
     optional=True,  # without a compiler, the generic code serves
 )
-setup(ext_modules=[engine], cmdclass={"build_ext": Build})
+setup(ext_modules=[engine], cmdclass={"build_ext": Build, "editable_wheel": Editable})
