@@ -28,7 +28,7 @@ from ._maps.retraction import inverse_retract, retract
 from ._maps.riemannian import distance, exp, inner, log, norm, riemannian_gradient
 from ._maps.sampling import random_point, random_tangent
 from ._maps.transport import parallel_transport, riemannian_hessian, transport
-from ._methods import METHODS, Exponential, Retraction
+from ._methods import METHODS, Exponential, Method, Metric, Retraction
 from ._solvers.minimize import minimize
 from ._solvers.result import Minimum
 
@@ -44,6 +44,8 @@ __all__ = [
     "DomainError",
     "Exponential",
     "Interpolant",
+    "Method",
+    "Metric",
     "Minimum",
     "Retraction",
     "align",

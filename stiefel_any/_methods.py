@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, get_args
 
 from ._checks.scalars import choice, positive_number
 from .backends._typing import Array
@@ -10,6 +10,17 @@ from .retractions import cayley, polar, polar_light, polar_light_cayley, qr, qua
 from .retractions.exponential import Geodesics
 from .retractions.protocol import Formulas
 
+Name: TypeAlias = Literal[
+    "polar_light",
+    "polar_light_cayley",
+    "polar",
+    "cayley",
+    "qr",
+    "cholesky_qr",
+    "quasi_geodesic",
+    "exp",
+    "exp_canonical",
+]
 _TABLE: dict[str, Formulas] = {
     "polar_light": polar_light,
     "polar_light_cayley": polar_light_cayley,
@@ -21,7 +32,7 @@ _TABLE: dict[str, Formulas] = {
     "exp": Geodesics(1.0),
     "exp_canonical": Geodesics(0.5),
 }
-METHODS: tuple[str, ...] = tuple(_TABLE)
+METHODS: tuple[Name, ...] = get_args(Name)
 _METRICS = {"euclidean": 1.0, "canonical": 0.5}
 
 
@@ -46,14 +57,22 @@ class Retraction(NamedTuple):
     inverse: Callable[[Array, Array], Array]
 
 
+class _Maps(Protocol):
+    """An object with `retract`, and with `inverse` or `inverse_retract`."""
+
+    @property
+    def retract(self) -> Callable[..., Array]: ...
+
+
 #: A name from `METHODS`, an `Exponential`, or your own pair.
-Method: TypeAlias = Any
-Metric: TypeAlias = str | float
+Method: TypeAlias = Name | Exponential | Sequence[Callable[..., Array]] | _Maps
+#: A name, or the parameter β > 0.
+Metric: TypeAlias = Literal["euclidean", "canonical"] | float
 #: A built-in method as a literal, which a compiled graph can hold: its name, or a metric's β.
 Key: TypeAlias = str | float
 
 
-def resolve(method: Method, also: Sequence[str] = ()) -> Key | Retraction:
+def resolve(method: Any, also: Sequence[str] = ()) -> Key | Retraction:
     if isinstance(method, str):
         return method if method in _TABLE else choice("method", method, (*METHODS, *also))
     if isinstance(method, Exponential):
@@ -79,7 +98,7 @@ def turns_exactly(key: Key) -> bool:
     return isinstance(formulas(key), Geodesics) or key in ("polar_light", "quasi_geodesic")
 
 
-def as_method(key: Key | Retraction) -> Method:
+def as_method(key: Key | Retraction) -> Any:
     return Exponential(key) if isinstance(key, float) else key
 
 

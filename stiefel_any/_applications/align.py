@@ -1,6 +1,6 @@
 """Remove the freedom of sign or rotation that separate SVDs leave in their bases."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 from .._checks.inputs import entry
 from .._checks.scalars import choice
@@ -10,13 +10,21 @@ from .._checks.values import check_point
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.elementary import conj
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT, Stack
 from .distortion import MIXED_DIAGONAL, warn_if_mixed
 from .procrustes import nearest_unitary
 
+Mode: TypeAlias = Literal["sign", "rotation"]
+
 
 @keeps_sharding("points", stacked=True)
-def align(points: Any, *, mode: str = "sign", reference: Array = None, mass: Any = None) -> Array:
+def align(
+    points: Stack[ArrayT],
+    *,
+    mode: Mode = "sign",
+    reference: ArrayLike[ArrayT] | None = None,
+    mass: Any = None,
+) -> ArrayT:
     """Turn each frame within its own span, to lie as near as it can to a reference.
 
     Parameters
@@ -45,7 +53,7 @@ def align(points: Any, *, mode: str = "sign", reference: Array = None, mass: Any
     >>> st.align([[[1.0], [0.0]], [[-0.8], [-0.6]]])[1].ravel()
     array([0.8, 0.6])
     """
-    mode = choice("mode", mode, ("sign", "rotation"))
+    choice("mode", mode, get_args(Mode))
     inputs = prepare_points(points, mass, reference=reference)
     if reference is None:
         U = inputs.arrays[0]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .._checks.sharding import keeps_sharding
 from .._checks.stacks import explaining_axes, prepare_points
 from .._maps.projections import exact_frames
 from ..backends._linalg.dtypes import copy, eps
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayT_co
 from .charts import Chart
 from .descent import accelerate, descend, with_derivative
 from .fields import Field
@@ -24,7 +24,7 @@ _FEW = 12
 
 
 @dataclass(frozen=True)
-class Barycenter:
+class Barycenter(Generic[ArrayT_co]):
     """The result of `barycenter` or `median`.
 
     Attributes
@@ -37,7 +37,7 @@ class Barycenter:
         and after each step.
     """
 
-    point: Array
+    point: ArrayT_co
     iterations: int
     residuals: tuple[float, ...]
 

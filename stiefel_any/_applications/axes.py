@@ -1,9 +1,10 @@
 """What each parameter is: its name, whether it is a time, and its scale."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._checks.inputs import entry
 from .._checks.scalars import choice, is_traced, real_numbers, traced_numbers, widened
@@ -11,6 +12,9 @@ from .._checks.tables import holds_times, labelled, read_columns
 from ..backends import get_backend
 from ..backends._linalg.dtypes import cast, is_integer
 from ..backends._typing import Array
+
+_Scale: TypeAlias = Literal["linear", "log"]
+Scale: TypeAlias = _Scale | Sequence[_Scale] | NDArray[np.str_]
 
 _SECOND = np.timedelta64(1, "s")
 _KINDS = {"M": "dates", "m": "durations", "": "numbers"}
@@ -157,7 +161,7 @@ def _logarithmic(scale: Any, count: int) -> list[bool]:
     scales = list(scale) if isinstance(scale, list | tuple | np.ndarray) else [scale] * count
     if len(scales) != count:
         raise ValueError(f"scale has {len(scales)} entries; give one, or {count}: one a parameter.")
-    return [choice("scale", word, ("linear", "log")) == "log" for word in scales]
+    return [choice("scale", word, get_args(_Scale)) == "log" for word in scales]
 
 
 def _kind(column: Array) -> str:

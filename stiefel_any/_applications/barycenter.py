@@ -4,24 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 from .._methods import Method, resolve
-from ..backends._typing import Array
+from ..backends._typing import ArrayLike, ArrayT, Stack
 from .averaging import Barycenter, Options, average
 from .charts import Chart
 from .fields import MeanField, MedianField
 
 
 def barycenter(
-    points: Any,
+    points: Stack[ArrayT],
     *,
     weights: Any = None,
     method: Method = "polar_light",
-    initial: Array = None,
+    initial: ArrayLike[ArrayT] | None = None,
     step: float | None = None,
     tol: float | None = None,
     max_iter: int = 1000,
     callback: Callable[[int, float], object] | None = None,
     mass: Any = None,
-) -> Barycenter:
+) -> Barycenter[ArrayT]:
     """The frame U at which the gradient, Σ wᵢ ``inverse_retract(U, points[i])``, vanishes.
 
     With an exponential method this is the Riemannian centre of mass. It needs values, so it does
@@ -71,17 +71,17 @@ def barycenter(
 
 
 def median(
-    points: Any,
+    points: Stack[ArrayT],
     *,
     weights: Any = None,
     method: Method = "exp",
-    initial: Array = None,
+    initial: ArrayLike[ArrayT] | None = None,
     step: float | None = None,
     tol: float | None = None,
     max_iter: int = 1000,
     callback: Callable[[int, float], object] | None = None,
     mass: Any = None,
-) -> Barycenter:
+) -> Barycenter[ArrayT]:
     """The frame with the least weighted sum of distances to `points`, which outliers move little.
 
     At it the unit tangents towards the data balance, or it is a data frame whose own weight

@@ -1,7 +1,7 @@
 """Frames as plain real vectors: a chart, and an orthonormal basis of its tangent space."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 
@@ -15,13 +15,17 @@ from ..backends import Backend, get_backend
 from ..backends._frames.layout import layout_of
 from ..backends._linalg.dtypes import cast, copy, is_complex
 from ..backends._linalg.elementary import real, skew, sym
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT, ArrayT_co
 from .reflector import Reflector
 
 
 def chart(
-    U: Array, *, method: Method = "polar_light", metric: Metric = "euclidean", mass: Any = None
-) -> "Chart":
+    U: ArrayLike[ArrayT],
+    *,
+    method: Method = "polar_light",
+    metric: Metric = "euclidean",
+    mass: Any = None,
+) -> "Chart[ArrayT]":
     """Coordinates for the frames around `U`: as many real numbers as the manifold has dimensions.
 
     They are those of ``inverse_retract(U, V)`` in a basis of the tangent space that is orthonormal
@@ -52,7 +56,7 @@ def chart(
     return Chart(prepare(mass, U=U), method, beta_of(metric))
 
 
-class Chart:
+class Chart(Generic[ArrayT_co]):
     """Made by `chart` or `subspaces.chart`. It owns its data and can be pickled.
 
     Attributes
@@ -62,7 +66,7 @@ class Chart:
         For subspaces it is (n - p)p, or twice that.
     """
 
-    def __init__(self, inputs: Inputs, method: Method, beta: float) -> None:
+    def __init__(self, inputs: Inputs, method: Any, beta: float) -> None:
         b, mass, (U,) = inputs.b, inputs.mass, inputs.arrays
         if mass is not None and mass.kind != "weights":
             raise ValueError(
@@ -83,7 +87,7 @@ class Chart:
             self._reflector = self._on_mesh(Reflector.of, b, self._base, self._mass)
             self._triangle = _Triangle.of(b, U) if self._turns and not self._complex else None
 
-    def coordinates(self, V: Array) -> Array:
+    def coordinates(self, V: ArrayLike[Any]) -> ArrayT_co:
         """The real coordinates, of shape (..., dim), of the frames `V`, of shape (..., n, p).
 
         A frame outside the chart raises `DomainError`, or gives NaN under tracing.
@@ -97,7 +101,7 @@ class Chart:
             x = self._on_mesh(self._to_vector, b, own._reflector, own._log(V))
             return self._restore(inputs, V, x)
 
-    def frame(self, x: Array) -> Array:
+    def frame(self, x: ArrayLike[Any]) -> ArrayT_co:
         """The frames, of shape (..., n, p), at the real coordinates `x`, of shape (..., dim)."""
         inputs = convert({"U": self._base, "x": x})
         b, (U, vectors), batch = inputs.b, inputs.arrays, self._base.shape[:-2]

@@ -1,7 +1,7 @@
 """The schemes of interpolation, in any `Chart`."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Generic, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,15 +15,14 @@ from ..backends import Backend, get_backend
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import cast, copy, eps
-from ..backends._typing import Array, DType
+from ..backends._typing import Array, ArrayT_co, DType
 from .charts import Chart
 from .radial import RadialWeights
 from .samples import Samples, locate
 from .spacing import Edges, Swings, check_twins, warn_if_swinging
 
 _LEFT, _RIGHT = slice(0, -1), slice(1, None)
-#: A penalty, or "auto".
-Smoothing: TypeAlias = float | str
+Smoothing: TypeAlias = float | Literal["auto"]
 
 
 class Data(NamedTuple):
@@ -51,7 +50,7 @@ class Data(NamedTuple):
         return max(self.rounding, eps(self.space.b, self.points))
 
 
-class Interpolant:
+class Interpolant(Generic[ArrayT_co]):
     """Made by `interpolate` or `subspaces.interpolate`. It owns its data and can be pickled.
 
     Attributes
@@ -66,7 +65,7 @@ class Interpolant:
         self._points, self._samples, self._chart, self._half, _ = data
 
     @as_its_frames
-    def __call__(self, parameter: Any) -> Array:
+    def __call__(self, parameter: Any) -> ArrayT_co:
         """The frames at `parameter`: (n, p) for one, and (T, n, p) for T along a leading axis.
 
         If the samples' parameters had names, a DataFrame, one of its rows or a dictionary is

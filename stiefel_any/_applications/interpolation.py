@@ -1,6 +1,6 @@
 """Interpolation of frames over one parameter or several."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -12,29 +12,31 @@ from .._checks.values import check_tangent
 from .._methods import Method, resolve
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayT, Stack
+from .axes import Scale
 from .charts import Chart
 from .interpolants import Cubic, Data, Interpolant, Lazy, Linear, Radial, Smoothing
 from .radial import refuse_too_many
 from .samples import Samples
 from .smoothing import read_smoothing, smooth
 
+_Kind: TypeAlias = Literal["linear", "cubic", "hermite", "rbf"]
 _SCHEMES: dict[str, type[Interpolant]] = {"linear": Linear, "cubic": Cubic, "rbf": Radial}
 
 
 @keeps_sharding("points", stacked=True)
 def interpolate(
     parameters: Any,
-    points: Any,
+    points: Stack[ArrayT],
     *,
     method: Method = "polar_light",
-    kind: str = "linear",
-    derivatives: Any = None,
+    kind: _Kind = "linear",
+    derivatives: Stack[ArrayT] | None = None,
     smoothing: Smoothing = 0,
-    scale: Any = "linear",
+    scale: Scale = "linear",
     extrapolate: bool = False,
     mass: Any = None,
-) -> Interpolant:
+) -> Interpolant[ArrayT]:
     """A function of the parameter that passes through the frames, or near them, and is a frame.
 
     Parameters
@@ -84,7 +86,7 @@ def interpolate(
     array([0.7071, 0.7071])
     """
     resolve(method)
-    kind = choice("kind", kind, ("linear", "cubic", "hermite", "rbf"))
+    choice("kind", kind, get_args(_Kind))
     if (kind == "hermite") != (derivatives is not None):
         raise ValueError("derivatives and kind='hermite' go together; pass both or neither.")
     smoothing = read_smoothing(smoothing, kind)

@@ -14,7 +14,7 @@ from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.elementary import adjoint, eye, join
 from ..backends._linalg.spectra import Spectrum
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayT, Stack
 from .overlaps import Pairs, overlaps
 from .tiles import ENTRIES, Measure, Tile, table
 
@@ -23,13 +23,13 @@ _SHORT = 4
 
 
 def pairwise_distances(
-    points: Any,
-    others: Any = None,
+    points: Stack[ArrayT],
+    others: Stack[ArrayT] | None = None,
     *,
     metric: Metric = "euclidean",
     callback: Callable[[int, int], object] | None = None,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """The `distance` from each of `points` to each of `others`, as an (N, M) table.
 
     One Gram product takes each pair to coordinates of size 2p × p, where its logarithm is found.

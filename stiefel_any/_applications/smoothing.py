@@ -26,7 +26,9 @@ from .validation import best_penalty, knot_means, weighted
 def read_smoothing(value: Any, kind: str) -> Smoothing:
     if isinstance(value, str) and value != "auto":
         raise ValueError(f"Unknown smoothing {value!r}; pass 'auto' or a number of at least 0.")
-    smoothing = value if isinstance(value, str) else positive_number("smoothing", value, zero=True)
+    smoothing: Smoothing = (
+        "auto" if isinstance(value, str) else positive_number("smoothing", value, zero=True)
+    )
     if smoothing and kind not in ("cubic", "rbf"):
         raise ValueError(
             f"kind={kind!r} passes through its frames; smoothing needs 'cubic' or 'rbf'."

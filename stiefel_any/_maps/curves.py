@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Generic, Literal, TypeAlias, get_args
 
 from .._checks.inputs import Inputs, prepare
 from .._checks.scalars import as_factor, on_host, read_parameters
 from .._checks.sharding import as_its_frames, keeps_sharding
 from .._checks.values import check_chart, check_point, check_step, check_tangent
-from .._methods import Key, Method, Retraction, as_method, formulas, resolve
+from .._methods import METHODS, Key, Method, Retraction, as_method, formulas, resolve
 from ..backends import Backend, get_backend
 from ..backends._frames.orthonormal import GRAM_LIMIT, polish
 from ..backends._frames.probes import estimate_defect
@@ -18,18 +18,24 @@ from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import cast, copy, eps, real_dtype, rounding_level
 from ..backends._linalg.elementary import join, skew
 from ..backends._native import is_tiny
-from ..backends._typing import Array, DType
+from ..backends._typing import Array, ArrayLike, ArrayT, ArrayT_co, DType
 from ..retractions import short_quasi_geodesic
 from ..retractions.protocol import Coefficients
 from .retraction import inverse_retract, retract
 
-_SHORT = ("short_quasi_geodesic", "short_quasi_geodesic_cayley")
+_Short: TypeAlias = Literal["short_quasi_geodesic", "short_quasi_geodesic_cayley"]
+_SHORT = get_args(_Short)
 
 
 @keeps_sharding("U", "xi")
 def curve(
-    U: Array, xi: Array, *, method: Method = "polar_light", check: bool = True, mass: Any = None
-) -> "Curve":
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
+    *,
+    method: Method = "polar_light",
+    check: bool = True,
+    mass: Any = None,
+) -> "Curve[ArrayT]":
     """The curve c(t) = ``retract(U, t * xi, method=method)``, for any real t.
 
     Building it costs two tall products and the p × p decompositions. Each point then costs one
@@ -52,8 +58,13 @@ def curve(
 
 @keeps_sharding("U", "V")
 def connect(
-    U: Array, V: Array, *, method: Method = "polar_light", check: bool = True, mass: Any = None
-) -> "Curve":
+    U: ArrayLike[ArrayT],
+    V: ArrayLike[ArrayT],
+    *,
+    method: Method | _Short = "polar_light",
+    check: bool = True,
+    mass: Any = None,
+) -> "Curve[ArrayT]":
     """The curve with c(0) = `U` and c(1) = `V`, which continues beyond both.
 
     It is `curve` along ``inverse_retract(U, V, method=method)``, and raises as that does. `method`
@@ -72,7 +83,7 @@ def connect(
     return _between(inputs, key, check)
 
 
-class Curve:
+class Curve(Generic[ArrayT_co]):
     """A path of frames, made by `curve` or `connect`. It can be pickled.
 
     It owns its data, except that it refers to the `mass` it was given.
@@ -82,7 +93,7 @@ class Curve:
         self._half = half
 
     @as_its_frames
-    def __call__(self, t: float | Sequence[float] | Array) -> Array:
+    def __call__(self, t: float | Sequence[float] | Array) -> ArrayT_co:
         """The frames at `t`: (..., n, p) for a scalar, and (T, ..., n, p) for T values."""
         like = self._like()
         b = get_backend(like)
@@ -108,7 +119,7 @@ class _SpanCurve(Curve):
         inputs: Inputs,
         at: Coefficients | None,
         reach: float = 0.0,
-        method: Method = None,
+        method: Any = None,
         check: bool = False,
     ) -> None:
         super().__init__(inputs.half)
@@ -119,7 +130,7 @@ class _SpanCurve(Curve):
     def __call__(self, t: float | Sequence[float] | Array) -> Array:
         """One point of a curve that was not decomposed should cost little more than its step."""
         usual = self._at is None and self._half is None and not hasattr(self, "_layout")
-        if usual and isinstance(t, float) and abs(t) < 1e6 and isinstance(self._method, str):
+        if usual and isinstance(t, float) and abs(t) < 1e6 and self._method in METHODS:
             p = self._columns.shape[-1] // 2
             U, xi = self._columns[..., :p], float(t) * self._columns[..., p:]
             with contextlib.suppress(ValueError):  # the general way says what is wrong, if anything

@@ -18,11 +18,11 @@ from ..backends._frames.orthonormal import nearest_frame, polish
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.elementary import nan_unless
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from .retraction import gradient_kernel
 
 
-def project(Y: Array, *, check: bool = True, mass: Any = None) -> Array:
+def project(Y: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None) -> ArrayT:
     """The frame nearest to `Y` in the Frobenius norm: its polar factor Y (YᴴY)^(-1/2).
 
     `Y` has shape (..., n, p) and full rank. A matrix that is rank deficient to rounding has no
@@ -39,7 +39,9 @@ def project(Y: Array, *, check: bool = True, mass: Any = None) -> Array:
     return prepare(mass, check, Y=Y).run(_project, check=bool(check))
 
 
-def project_tangent(U: Array, Z: Array, *, check: bool = True, mass: Any = None) -> Array:
+def project_tangent(
+    U: ArrayLike[ArrayT], Z: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None
+) -> ArrayT:
     """The tangent at `U` nearest to `Z`: Z - U sym(UᴴZ). It costs two tall products.
 
     `check` and `mass` are as for `retract`.
@@ -55,7 +57,7 @@ def project_tangent(U: Array, Z: Array, *, check: bool = True, mass: Any = None)
     )
 
 
-def is_point(U: Array, *, tol: float | None = None, mass: Any = None) -> Array:
+def is_point(U: ArrayLike[ArrayT], *, tol: float | None = None, mass: Any = None) -> ArrayT:
     """Whether each matrix in `U` has orthonormal columns: booleans of shape (...).
 
     `tol` bounds the entries of UᴴU - I. The default is what the maps accept: 2e-3, or the
@@ -70,7 +72,9 @@ def is_point(U: Array, *, tol: float | None = None, mass: Any = None) -> Array:
         return inputs.b.run(_point_defect, inputs.arrays, inputs.mass) <= tol
 
 
-def is_tangent(U: Array, xi: Array, *, tol: float | None = None, mass: Any = None) -> Array:
+def is_tangent(
+    U: ArrayLike[ArrayT], xi: ArrayLike[ArrayT], *, tol: float | None = None, mass: Any = None
+) -> ArrayT:
     """Whether each matrix in `xi` is tangent at the frame `U`: booleans of shape (...).
 
     `tol` bounds ‖sym(Uᴴξ)‖ / max(1, ‖ξ‖), beyond what rounding in `U` explains. The default is

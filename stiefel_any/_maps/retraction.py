@@ -28,20 +28,20 @@ from ..backends._linalg.dtypes import cast
 from ..backends._linalg.elementary import largest, nan_unless, skew
 from ..backends._linalg.exponential import expm_skew
 from ..backends._registry import find_backend
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import metrics
 from ..geometry.step import Pair, Step
 
 
 def retract(
-    U: Array,
-    xi: Array,
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
     *,
     method: Method = "polar_light",
     check: bool = True,
     mass: Any = None,
     project: bool = False,
-) -> Array:
+) -> ArrayT:
     """Step from the frame `U` along the tangent `xi`, and land on the manifold.
 
     The default is the polar-light retraction of Jensen and Zimmermann,
@@ -97,8 +97,13 @@ def retract(
 
 
 def inverse_retract(
-    U: Array, V: Array, *, method: Method = "polar_light", check: bool = True, mass: Any = None
-) -> Array:
+    U: ArrayLike[ArrayT],
+    V: ArrayLike[ArrayT],
+    *,
+    method: Method = "polar_light",
+    check: bool = True,
+    mass: Any = None,
+) -> ArrayT:
     """The tangent `xi` at `U` with ``retract(U, xi, method=method) == V``.
 
     The default is U (logm Q - Q) + V S, with M = UᴴV, S = (MᴴM)^(-1/2) and Q = MS. It exists

@@ -13,7 +13,7 @@ from ..backends import Backend
 from ..backends._frames.guesser import run_ahead
 from ..backends._frames.space import Space
 from ..backends._kernel import Kernel, kernel
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import metrics
 from ..geometry.logarithm import MAX_ITER
 from ..retractions.exponential import Geodesics
@@ -21,14 +21,14 @@ from .retraction import checked_inverse, gradient_kernel, retract
 
 
 def inner(
-    U: Array,
-    xi: Array,
-    eta: Array,
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
+    eta: ArrayLike[ArrayT],
     *,
     metric: Metric = "euclidean",
     check: bool = True,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """The inner product Re[β tr(A_ξᴴ A_η) + tr(K_ξᴴ K_η)], where ξ = U A_ξ + K_ξ.
 
     Parameters
@@ -58,20 +58,25 @@ def inner(
 
 
 def norm(
-    U: Array, xi: Array, *, metric: Metric = "euclidean", check: bool = True, mass: Any = None
-) -> Array:
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
+    *,
+    metric: Metric = "euclidean",
+    check: bool = True,
+    mass: Any = None,
+) -> ArrayT:
     """The length of a tangent, the root of `inner`. Its gradient at zero is taken to be zero."""
     return prepare(mass, check, U=U, xi=xi).run(_norm, beta=beta_of(metric), check=bool(check))
 
 
 def riemannian_gradient(
-    U: Array,
-    euclidean_gradient: Array,
+    U: ArrayLike[ArrayT],
+    euclidean_gradient: ArrayLike[ArrayT],
     *,
     metric: Metric = "euclidean",
     check: bool = True,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """The gradient under `metric`: U skew(UᴴZ)/β + (I - UUᴴ)Z for the Euclidean gradient Z.
 
     For complex input Z is the matrix with df = Re tr(Zᴴ dU). PyTorch returns that, and
@@ -90,8 +95,13 @@ def riemannian_gradient(
 
 
 def exp(
-    U: Array, xi: Array, *, metric: Metric = "euclidean", check: bool = True, mass: Any = None
-) -> Array:
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
+    *,
+    metric: Metric = "euclidean",
+    check: bool = True,
+    mass: Any = None,
+) -> ArrayT:
     """The end of the geodesic that leaves `U` with velocity `xi`.
 
     It is U E₁ + K E₂ with [E₁; E₂] = expm([[2βA, -KᴴK], [I, 0]]) [I; 0] expm((1 - 2β)A), from
@@ -108,15 +118,15 @@ def exp(
 
 
 def log(
-    U: Array,
-    V: Array,
+    U: ArrayLike[ArrayT],
+    V: ArrayLike[ArrayT],
     *,
     metric: Metric = "euclidean",
     tol: float | None = None,
     max_iter: int = MAX_ITER,
     check: bool = True,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """The tangent `xi` at `U` with ``exp(U, xi, metric=metric) == V``.
 
     For real frames, the geodesic is the shortest if its length is below π (Euclidean) or 0.89π
@@ -153,15 +163,15 @@ def log(
 
 
 def distance(
-    U: Array,
-    V: Array,
+    U: ArrayLike[ArrayT],
+    V: ArrayLike[ArrayT],
     *,
     metric: Metric = "euclidean",
     tol: float | None = None,
     max_iter: int = MAX_ITER,
     check: bool = True,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """The length of `log`'s geodesic, shaped (...): the distance, where that is the shortest."""
     return _solve(_distance, prepare(mass, check, U=U, V=V), metric, tol, max_iter, check)
 

@@ -14,7 +14,7 @@ from ..backends._frames.tall import Tall
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import eps, is_complex
 from ..backends._linalg.elementary import at_least
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry.metrics import project_tangent
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
@@ -25,10 +25,10 @@ def random_point(
     p: int,
     *,
     batch: int | Sequence[int] = (),
-    like: Array = None,
+    like: ArrayLike[ArrayT] | None = None,
     rng: Seed = None,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """Draw frames of shape ``(*batch, n, p)`` from the uniform (Haar) distribution.
 
     Parameters
@@ -63,7 +63,9 @@ def random_point(
     return inputs.restore(drawn.restore(b.run(_orthonormalize, drawn.arrays, drawn.mass)))
 
 
-def random_tangent(U: Array, *, norm: float = 1.0, rng: Seed = None, mass: Any = None) -> Array:
+def random_tangent(
+    U: ArrayLike[ArrayT], *, norm: float = 1.0, rng: Seed = None, mass: Any = None
+) -> ArrayT:
     """Draw a tangent at each frame in `U`, in a uniform direction, with Frobenius norm `norm`.
 
     `rng` is as for `random_point`. Equal seeds there and here give independent draws. With

@@ -9,7 +9,7 @@ from .._methods import Key, Method, Metric, Retraction, beta_of, formulas, resol
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.flow import FLOW_LIMIT
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import connection, metrics
 from ..geometry.step import Step
 from .retraction import gradient_kernel
@@ -17,14 +17,14 @@ from .riemannian import with_inverse_mass
 
 
 def transport(
-    U: Array,
-    xi: Array,
-    eta: Array,
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
+    eta: ArrayLike[ArrayT],
     *,
     method: Method = "polar_light",
     check: bool = True,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """Carry the tangent `eta` from `U` to ``retract(U, xi)``, by the retraction's differential.
 
     This is d/dt retract(U, ξ + tη) at t = 0, in closed form: the vector transport by
@@ -65,14 +65,14 @@ def transport(
 
 
 def parallel_transport(
-    U: Array,
-    xi: Array,
-    eta: Array,
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
+    eta: ArrayLike[ArrayT],
     *,
     metric: Metric = "euclidean",
     check: bool = True,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """Carry the tangent `eta` along the geodesic exp(U, tξ) to t = 1, keeping inner products.
 
     It solves the transport equation of `metric` as the exponential of a linear map on p × p
@@ -111,15 +111,15 @@ def parallel_transport(
 
 
 def riemannian_hessian(
-    U: Array,
-    euclidean_gradient: Array,
-    euclidean_hessian: Array,
-    xi: Array,
+    U: ArrayLike[ArrayT],
+    euclidean_gradient: ArrayLike[ArrayT],
+    euclidean_hessian: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
     *,
     metric: Metric = "euclidean",
     check: bool = True,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """The Hessian under `metric`, applied to the tangent `xi`.
 
     For the Euclidean gradient Z and Hessian product H, it is `riemannian_gradient` of

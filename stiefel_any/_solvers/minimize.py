@@ -1,11 +1,12 @@
 """Minimise a function of frames."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 from .._checks.scalars import choice, positive_number, whole_number
 from .._methods import Method, resolve
 from ..backends._drivers import driver_for
+from ..backends._typing import ArrayT, Dense
 from .lbfgs import LBFGS
 from .loop import Loop
 from .objective import Function, Objective
@@ -15,19 +16,52 @@ from .run import Controls, Run
 from .search import Direction
 from .trees import Tree
 from .trust_region import TrustRegion
-from .unknowns import read_start, read_unknowns
+from .unknowns import Kinds, read_start, read_unknowns
 
+_Solver: TypeAlias = Literal["lbfgs", "trust_region"]
 _SOLVERS: dict[str, Callable[[Problem], Direction]] = {"lbfgs": LBFGS, "trust_region": TrustRegion}
 
 
+class Options(TypedDict, total=False):
+    """The keywords of `minimize`, for its overloads."""
+
+    gradient: Function | Literal[True] | None
+    hessian: Function | None
+    kinds: Kinds
+    solver: _Solver
+    method: Method
+    preconditioner: Function | None
+    tol: float | None
+    max_iter: int
+    escape: bool
+    strict: bool
+    callback: Callable[[Minimum], object] | None
+    verbose: bool
+    mass: Any
+
+
+@overload
+def minimize(
+    cost: Function, start: Dense[ArrayT] | list[list[float]], **options: Unpack[Options]
+) -> Minimum[ArrayT, ArrayT]: ...
+@overload
+def minimize(
+    cost: Function, start: tuple[Dense[ArrayT], ...], **options: Unpack[Options]
+) -> Minimum[tuple[ArrayT, ...], ArrayT]: ...
+@overload
+def minimize(
+    cost: Function, start: Mapping[str, Dense[ArrayT]], **options: Unpack[Options]
+) -> Minimum[dict[str, ArrayT], ArrayT]: ...
+@overload
+def minimize(cost: Function, start: object, **options: Unpack[Options]) -> Minimum: ...
 def minimize(
     cost: Function,
     start: Any,
     *,
     gradient: Function | Literal[True] | None = None,
     hessian: Function | None = None,
-    kinds: Any = "frame",
-    solver: str = "lbfgs",
+    kinds: Kinds = "frame",
+    solver: _Solver = "lbfgs",
     method: Method = "polar_light",
     preconditioner: Function | None = None,
     tol: float | None = None,

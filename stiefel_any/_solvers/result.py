@@ -1,9 +1,9 @@
 """What a minimisation returns."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
-from ..backends._typing import Array
+from ..backends._typing import ArrayT_co, PointT_co
 
 
 class Status(IntEnum):
@@ -14,7 +14,7 @@ class Status(IntEnum):
     NOT_FINITE = 4
 
 
-class Minimum(NamedTuple):
+class Minimum(NamedTuple, Generic[PointT_co, ArrayT_co]):
     """The result of `minimize`. To autodiff, it is a constant.
 
     Attributes
@@ -40,11 +40,11 @@ class Minimum(NamedTuple):
         and `vmap`, only the first and the last.
     """
 
-    point: Any
-    cost: Array
-    converged: Array
-    residual: Array
-    status: Array
+    point: PointT_co
+    cost: ArrayT_co
+    converged: ArrayT_co
+    residual: ArrayT_co
+    status: ArrayT_co
     iterations: int
     evaluations: int
     hessian_products: int

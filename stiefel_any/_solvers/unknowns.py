@@ -1,7 +1,7 @@
 """Read `start`, `kinds` and `mass`."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from .._checks.inputs import Inputs, check_shapes, convert, prepare
 from .._checks.mass import check_invertible
@@ -15,7 +15,9 @@ from ..backends._registry import find_backend
 from ..backends._typing import Array
 from .trees import Tree
 
-KINDS = ("frame", "subspace", "free")
+_Kind: TypeAlias = Literal["frame", "subspace", "free"]
+#: One for all parts, or in the form of `start`.
+Kinds: TypeAlias = _Kind | tuple[Any, ...] | list[Any] | Mapping[Any, Any]
 
 
 class Unknown(NamedTuple):
@@ -49,7 +51,9 @@ def read_unknowns(
 ) -> tuple[list[Unknown], Vector]:
     """Each part, and its projection. One `mass` serves all the parts that are not free."""
     b, unknowns, x = driver.b, [], []
-    kinds = [choice("kind", kind, KINDS) for kind in tree.parts(kinds, "kinds", spread=True)]
+    kinds = [
+        choice("kind", kind, get_args(_Kind)) for kind in tree.parts(kinds, "kinds", spread=True)
+    ]
     masses = tree.parts(mass, "mass", spread=True)
     for name, X, kind, B in zip(tree.names("start"), arrays, kinds, masses, strict=True):
         if kind == "free":

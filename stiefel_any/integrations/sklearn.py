@@ -1,8 +1,9 @@
 """Frames and subspaces as features for scikit-learn. This needs the `sklearn` extra."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias, get_args
 
 from .. import Chart, align, barycenter, chart, median, subspaces
+from .._applications.align import Mode
 from .._checks.inputs import Inputs, convert, prepare
 from .._checks.scalars import choice
 from .._checks.stacks import stack
@@ -11,7 +12,7 @@ from .._methods import Method, Metric
 from ..backends import get_backend
 from ..backends._linalg.dtypes import is_double, real_dtype
 from ..backends._registry import find_backend
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT, Stack
 from ._common import requires
 
 with requires("sklearn"):
@@ -19,6 +20,8 @@ with requires("sklearn"):
     from sklearn.utils.validation import check_is_fitted
 
 __all__ = ["TangentSpace"]
+
+_Kind: TypeAlias = Literal["frame", "subspace"]
 
 
 class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -56,12 +59,12 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def __init__(
         self,
-        kind: str = "frame",
+        kind: _Kind = "frame",
         *,
         center: Any = "mean",
         method: Method = "polar_light",
         metric: Metric = "euclidean",
-        align: str | None = None,
+        align: Mode | None = None,
         mass: Any = None,
     ) -> None:
         self.kind, self.center, self.method = kind, center, method
@@ -69,9 +72,9 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the centre of the frames `X`, with `sample_weight` as its weights."""
-        choice("kind", self.kind, ("frame", "subspace"))
+        choice("kind", self.kind, get_args(_Kind))
         if self.align is not None:
-            choice("align", self.align, ("sign", "rotation"))
+            choice("align", self.align, get_args(Mode))
         inputs = _frames(X)
         X = inputs.arrays[0]
         if not isinstance(self.center, str):
@@ -90,7 +93,7 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.center_, self.n_features_in_ = center, center.shape[0]
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Stack[ArrayT]) -> ArrayT:
         """The coordinates of the frames `X`, of shape (N, dim)."""
         check_is_fitted(self)
         inputs = _frames(X)
@@ -104,7 +107,7 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         X = self._aligned(X, center) if X.shape[0] else X
         return inputs.restore(around.coordinates(X))
 
-    def inverse_transform(self, X: Any) -> Array:
+    def inverse_transform(self, X: ArrayLike[ArrayT]) -> ArrayT:
         """The frames, (N, n, p), that have the coordinates `X`."""
         check_is_fitted(self)
         inputs = convert({"X": X})

@@ -5,21 +5,21 @@ from typing import Any
 
 from .._applications.averaging import Barycenter, Options, average
 from .._applications.fields import MeanField, MedianField
-from ..backends._typing import Array
+from ..backends._typing import ArrayLike, ArrayT, Stack
 from ._chart import SubspaceChart
 
 
 def barycenter(
-    points: Any,
+    points: Stack[ArrayT],
     *,
     weights: Any = None,
-    initial: Array = None,
+    initial: ArrayLike[ArrayT] | None = None,
     step: float | None = None,
     tol: float | None = None,
     max_iter: int = 1000,
     callback: Callable[[int, float], object] | None = None,
     mass: Any = None,
-) -> Barycenter:
+) -> Barycenter[ArrayT]:
     """The span with the least weighted sum of squared `distance` to the spans of `points`.
 
     Arguments, result and errors are those of `stiefel_any.barycenter`. `point` is the basis nearest
@@ -37,16 +37,16 @@ def barycenter(
 
 
 def median(
-    points: Any,
+    points: Stack[ArrayT],
     *,
     weights: Any = None,
-    initial: Array = None,
+    initial: ArrayLike[ArrayT] | None = None,
     step: float | None = None,
     tol: float | None = None,
     max_iter: int = 1000,
     callback: Callable[[int, float], object] | None = None,
     mass: Any = None,
-) -> Barycenter:
+) -> Barycenter[ArrayT]:
     """The span with the least weighted sum of `distance` to the spans of `points`.
 
     Outliers move it little. The steps are those of `stiefel_any.median`, and the rest is as for

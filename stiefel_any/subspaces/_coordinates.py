@@ -4,11 +4,11 @@ from typing import Any
 
 from .._applications.coordinates import Chart
 from .._checks.inputs import prepare
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from ._maps import exp, log
 
 
-def chart(U: Array, *, mass: Any = None) -> Chart:
+def chart(U: ArrayLike[ArrayT], *, mass: Any = None) -> Chart[ArrayT]:
     """Coordinates for all spans: those of their `log` at `U`, in an orthonormal basis.
 
     The coordinates of `V` depend on its span alone, and their norm is its `distance` from `U`.

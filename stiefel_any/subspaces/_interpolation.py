@@ -1,11 +1,12 @@
 """Interpolation of subspaces over one parameter or several."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .._applications.align import align
+from .._applications.axes import Scale
 from .._applications.interpolants import Cubic, Data, Interpolant, Lazy, Linear, Smoothing
 from .._applications.interpolation import read_samples
 from .._applications.procrustes import nearest_unitary
@@ -22,7 +23,7 @@ from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import cast
 from ..backends._linalg.elementary import eye, join
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayT, Stack
 from ._blend import blend
 from ._chart import SubspaceChart
 
@@ -33,14 +34,14 @@ _ENTRIES = 2**22
 @keeps_sharding("points", stacked=True)
 def interpolate(
     parameters: Any,
-    points: Any,
+    points: Stack[ArrayT],
     *,
-    kind: str = "linear",
+    kind: Literal["linear", "cubic", "rbf"] = "linear",
     smoothing: Smoothing = 0,
-    scale: Any = "linear",
+    scale: Scale = "linear",
     extrapolate: bool = False,
     mass: Any = None,
-) -> Interpolant:
+) -> Interpolant[ArrayT]:
     """A continuous function of the parameter that passes through the spans of `points`.
 
     The bases need no alignment. With one parameter the returned basis is continuous too, and
@@ -74,7 +75,7 @@ def interpolate(
     >>> f(10).ravel().round(4)
     array([0.8, 0.6])
     """
-    kind = choice("kind", kind, tuple(_SCHEMES))
+    choice("kind", kind, tuple(_SCHEMES))
     smoothing = read_smoothing(smoothing, kind)
     inputs, samples = read_samples(
         parameters, points, None, kind, scale, extrapolate, mass, smoothing

@@ -21,14 +21,16 @@ from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import cast
 from ..backends._linalg.elementary import join, safe_scale
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import metrics
 from ..geometry.step import Pair, Step
 from ._formulas import geodesic, logarithm, principal_angles
 
 
 @keeps_sharding("U", "V", axes=1)
-def angles(U: Array, V: Array, *, check: bool = True, mass: Any = None) -> Array:
+def angles(
+    U: ArrayLike[ArrayT], V: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None
+) -> ArrayT:
     """The principal angles between two spans, in radians and ascending.
 
     Each is found from both its sine and its cosine (Björck and Golub 1973), so its error is a few
@@ -69,7 +71,9 @@ def angles(U: Array, V: Array, *, check: bool = True, mass: Any = None) -> Array
         return inputs.restore(principal_angles(inputs.space, *_wider_first(U, V)))
 
 
-def distance(U: Array, V: Array, *, check: bool = True, mass: Any = None) -> Array:
+def distance(
+    U: ArrayLike[ArrayT], V: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None
+) -> ArrayT:
     """The length of the shortest geodesic between two spans: the 2-norm of their `angles`.
 
     Arguments are as for `log`, and the result has shape (...). Its gradient is taken to be zero
@@ -84,7 +88,9 @@ def distance(U: Array, V: Array, *, check: bool = True, mass: Any = None) -> Arr
     return prepare(mass, check, U=U, V=V).run(_distance, check=bool(check))
 
 
-def exp(U: Array, xi: Array, *, check: bool = True, mass: Any = None) -> Array:
+def exp(
+    U: ArrayLike[ArrayT], xi: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None
+) -> ArrayT:
     """A basis of the span that the geodesic from `U` with velocity `xi` reaches.
 
     It is U cos √G + ξ sinc √G with G = ξᴴξ, at four tall products. The columns are carried along
@@ -109,7 +115,9 @@ def exp(U: Array, xi: Array, *, check: bool = True, mass: Any = None) -> Array:
     return prepare(mass, check, U=U, xi=xi).run(_exp, check=bool(check))
 
 
-def log(U: Array, V: Array, *, check: bool = True, mass: Any = None) -> Array:
+def log(
+    U: ArrayLike[ArrayT], V: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None
+) -> ArrayT:
     """The shortest `xi` with Uᴴξ = 0 for which ``exp(U, xi)`` has the span of `V`.
 
     With UᴴV = P cos Θ Wᴴ it is (V - UUᴴV) W (Θ / sin Θ) Pᴴ, at three tall products. It exists for
@@ -131,7 +139,9 @@ def log(U: Array, V: Array, *, check: bool = True, mass: Any = None) -> Array:
     return prepare(mass, check, U=U, V=V).run(log_kernel, aligned=False, check=bool(check))
 
 
-def connect(U: Array, V: Array, *, check: bool = True, mass: Any = None) -> Curve:
+def connect(
+    U: ArrayLike[ArrayT], V: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None
+) -> Curve[ArrayT]:
     """The shortest geodesic c with c(0) = `U`, and the span of `V` at c(1).
 
     The `stiefel_any.Curve` continues beyond both ends. Arguments are as for `log`.
@@ -150,7 +160,9 @@ def connect(U: Array, V: Array, *, check: bool = True, mass: Any = None) -> Curv
     return curve(U, xi, method="quasi_geodesic", check=check, mass=inputs.mass)
 
 
-def project_tangent(U: Array, Z: Array, *, check: bool = True, mass: Any = None) -> Array:
+def project_tangent(
+    U: ArrayLike[ArrayT], Z: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None
+) -> ArrayT:
     """The part of `Z` that moves the span of `U`: Z - UUᴴZ. Arguments are as for `exp`.
 
     Examples

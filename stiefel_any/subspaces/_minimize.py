@@ -1,12 +1,29 @@
 """Minimise a function of subspaces."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack, overload
 
+from .._solvers.minimize import Options
 from .._solvers.minimize import minimize as minimize_frames
 from .._solvers.objective import Function
 from .._solvers.result import Minimum
+from ..backends._typing import ArrayT, Dense
 
 
+@overload
+def minimize(
+    cost: Function, start: Dense[ArrayT] | list[list[float]], **options: Unpack[Options]
+) -> Minimum[ArrayT, ArrayT]: ...
+@overload
+def minimize(
+    cost: Function, start: tuple[Dense[ArrayT], ...], **options: Unpack[Options]
+) -> Minimum[tuple[ArrayT, ...], ArrayT]: ...
+@overload
+def minimize(
+    cost: Function, start: Mapping[str, Dense[ArrayT]], **options: Unpack[Options]
+) -> Minimum[dict[str, ArrayT], ArrayT]: ...
+@overload
+def minimize(cost: Function, start: object, **options: Unpack[Options]) -> Minimum: ...
 def minimize(cost: Function, start: Any, *, kinds: Any = "subspace", **options: Any) -> Minimum:
     """A local minimum of a `cost` that depends on the span of its argument alone.
 

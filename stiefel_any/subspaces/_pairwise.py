@@ -11,18 +11,18 @@ from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import dot, eye
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayT, Stack
 from ._formulas import log_factor
 from ._maps import distance
 
 
 def pairwise_distances(
-    points: Any,
-    others: Any = None,
+    points: Stack[ArrayT],
+    others: Stack[ArrayT] | None = None,
     *,
     callback: Callable[[int, int], object] | None = None,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """The `distance` from each span of `points` to each of `others`, as an (N, M) table.
 
     The cost is one Gram product of all the columns, and the singular values of its p × p blocks.

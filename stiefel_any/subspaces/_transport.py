@@ -7,15 +7,20 @@ from .._checks.mass import check_definite
 from .._checks.values import check_point, check_step, failed_entry
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry.step import Step
 from ._formulas import geodesic
 from ._maps import check_horizontal
 
 
 def parallel_transport(
-    U: Array, xi: Array, eta: Array, *, check: bool = True, mass: Any = None
-) -> Array:
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
+    eta: ArrayLike[ArrayT],
+    *,
+    check: bool = True,
+    mass: Any = None,
+) -> ArrayT:
     """Carry the tangent `eta` along the geodesic exp(U, tξ) to t = 1, keeping inner products.
 
     It is the reflection η - 2YYᴴη in the midpoint Y = exp(U, ξ/2), as the Grassmann
