@@ -7,12 +7,12 @@ import numpy as np
 from .._checks.errors import DomainError
 from .._checks.inputs import entry
 from .._checks.scalars import as_factor
+from .._checks.values import are_disconnected, flipped_columns
 from .._maps.retraction import inverse_retract
 from .._methods import Retraction, resolve
 from ..backends import get_backend
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import cast, eps
-from ..backends._linalg.elementary import diagonal, real
 from ..backends._typing import Array
 from .charts import Chart, Cloud
 from .distortion import warn_if_stretched
@@ -64,19 +64,19 @@ class Field:
             xi = inverse_retract(U, cloud.frames, method=chart.method, check=False, mass=chart.mass)
             outside |= ~np.isfinite(b.to_host(b.norm(xi))[:, 0, 0])
         k = int(np.argmax(cloud.shares * outside))
-        ratio, M = cloud.shares[k] / cloud.shares.max(), self.space.gram(U, cloud.frames[k, ...])
-        flipped = np.flatnonzero(b.to_host(real(b, diagonal(b, M))) < -0.5)
+        ratio = cloud.shares[k] / cloud.shares.max()
+        M = b.to_host(self.space.gram(U, cloud.frames[k, ...]))
         wider = "pass method='exp', which has the widest domain"
-        if "determinants" in str(error):
+        if are_disconnected(U, M):
             remedy = "Square frames of opposite determinants have no mean; st.align flips a column."
         elif ratio < _LIGHT:
             remedy = (
                 f"Its weight is only {ratio:.1e} times the largest. Frames of zero weight are left "
                 f"out, so set weights[weights < {1.1 * ratio:.1e} * max(weights)] = 0; or {wider}."
             )
-        elif flipped.size:
+        elif flipped := flipped_columns(M):
             remedy = (
-                f"Columns {flipped[:8].tolist()} look flipped; if the signs are arbitrary, fix "
+                f"Columns {flipped} look flipped; if the signs are arbitrary, fix "
                 f"them with st.align. If the frames are aligned, average nearer ones, or {wider}."
             )
         else:

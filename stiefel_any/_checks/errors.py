@@ -31,15 +31,23 @@ class ConvergenceError(RuntimeError):
         Its residual; for a batch, the largest.
     result : Minimum or None
         From `minimize`, what it would have returned with ``strict=False``.
+    index : tuple of int
+        From a logarithm, the batch index of the first such entry.
     """
 
     def __init__(
-        self, message: str, iterate: Any = None, residual: float = float("nan"), result: Any = None
+        self,
+        message: str,
+        iterate: Any = None,
+        residual: float = float("nan"),
+        result: Any = None,
+        index: tuple[int, ...] = (),
     ) -> None:
         super().__init__(message)
         self.iterate = iterate
         self.residual = residual
         self.result = result
+        self.index = index
 
 
 class ChartWarning(UserWarning):

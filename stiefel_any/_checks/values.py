@@ -8,7 +8,7 @@ import numpy as np
 from ..backends import Backend
 from ..backends._frames.probes import estimate_defect, if_exact, probes_exactly
 from ..backends._frames.space import Space
-from ..backends._linalg.dtypes import is_complex, rounding_level
+from ..backends._linalg.dtypes import rounding_level
 from ..backends._linalg.elementary import at_least, eye, largest, may_hold_nan, safe_scale, sym
 from ..backends._linalg.guesses import exceeds
 from ..backends._typing import Array
@@ -144,6 +144,16 @@ def check_step(b: Backend, V: Array, step: Array, name: str = "xi") -> None:
         )
 
 
+def flipped_columns(M: Array) -> list[int]:
+    """The first few, by M = UᴴV on the host."""
+    return [int(j) for j in np.flatnonzero(M.diagonal().real < -0.5)[:8]]
+
+
+def are_disconnected(U: Array, M: Array) -> bool:
+    """Whether the frames are real and square, with opposite determinants."""
+    return bool(U.shape[-2] == U.shape[-1] and np.isrealobj(M) and np.linalg.det(M) < 0)
+
+
 def check_chart(space: Space, U: Array, V: Array, result: Array, method: str) -> None:
     """If an inverse failed, say why."""
     b, bad = space.b, failed_entry(space.b, result)
@@ -151,12 +161,11 @@ def check_chart(space: Space, U: Array, V: Array, result: Array, method: str) ->
         return
     M = b.to_host(space.gram(U, V))[bad.at]
     cosine = np.linalg.svd(M, compute_uv=False)[-1]
-    flipped = np.flatnonzero(M.diagonal().real < -0.5)
     causes, remedy = [], "Use closer frames, or method='exp', which has the widest domain."
-    if flipped.size:
-        causes.append(f"columns {flipped[:8].tolist()} look flipped")
+    if flipped := flipped_columns(M):
+        causes.append(f"columns {flipped} look flipped")
         remedy = "If the signs are arbitrary, as after an SVD, fix them with st.align."
-    if U.shape[-2] == U.shape[-1] and not is_complex(b, U) and np.linalg.det(M) < 0:
+    if are_disconnected(U, M):
         causes.append("the frames are square with opposite determinants, so no path joins them")
         remedy = "Flip one column; st.align does so where the signs are arbitrary."
     angle = math.degrees(math.acos(min(cosine, 1.0)))

@@ -36,7 +36,7 @@ def project(Y: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None) -> Ar
     >>> st.project([[3], [4]]).ravel()
     array([0.6, 0.8])
     """
-    return prepare(mass, check, Y=Y).run(_project, check=bool(check))
+    return prepare(mass, check, Y=Y).run(project_kernel, check=bool(check))
 
 
 def project_tangent(
@@ -104,13 +104,15 @@ def _polish(space: Space, U: Array, *, name: str, rounding: float) -> Array:
 
 
 @kernel("project")
-def _project(space: Space, Y: Array, *, check: bool, rounding: float) -> Array:
+def project_kernel(
+    space: Space, Y: Array, *, check: bool, rounding: float, name: str = "Y"
+) -> Array:
     b, U = space.b, nearest_frame(space, Y, any_scale=True)
     if check and (bad := failed_entry(b, U)):
-        check_finite(b, "Y", Y)
+        check_finite(b, name, Y)
         check_definite(space, Y)
         raise ValueError(
-            f"{entry('Y', bad.at)} is rank deficient in {Y.dtype}, so no frame is nearest to it; "
+            f"{entry(name, bad.at)} is rank deficient in {Y.dtype}, so no frame is nearest to it; "
             "drop the dependent columns, or compute in higher precision."
         )
     return U

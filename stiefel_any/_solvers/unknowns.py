@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from .._checks.inputs import Inputs, check_shapes, convert, prepare
+from .._checks.inputs import Inputs, convert, prepare
 from .._checks.mass import check_invertible
 from .._checks.scalars import choice
 from .._checks.values import check_finite
-from .._maps.projections import project
+from .._maps.projections import project_kernel
 from ..backends._frames.driver import Driver, Vector
 from ..backends._frames.mass import Mass
 from ..backends._linalg.dtypes import cast, copy, is_complex, real_dtype
@@ -68,17 +68,11 @@ def read_unknowns(
                 f"{name} has shape {tuple(X.shape)}, but a {kind} has shape (..., n, p); if it is "
                 "unconstrained, give it the kind 'free' in kinds."
             )
-        check_shapes([name], [X])
         own = find_backend(B)
-        weight = prepare(own.detach(B) if own else B, **{name: X}).mass
-        if weight:
+        inputs = prepare(own.detach(B) if own else B, **{name: X})
+        if weight := inputs.mass:
             check_invertible(b, weight)
-        try:
-            (U,) = driver.keep([project(X, mass=weight)])
-        except ValueError as error:
-            if not str(error).startswith("Y"):
-                raise
-            raise ValueError(name + str(error).removeprefix("Y")) from None
+        (U,) = driver.keep([inputs.run(project_kernel, check=True, name=name)])
         unknowns.append(Unknown(kind, weight, driver.inverse(weight, U) if weight else None))
         x.append(b.detach(U))
     return unknowns, x
