@@ -9,11 +9,16 @@ from .._applications.tiles import Measure, Tile, table
 from ..backends import Backend
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
-from ..backends._linalg.dtypes import eps
-from ..backends._linalg.elementary import dot, eye
+from ..backends._linalg.elementary import dot, eye, root
+from ..backends._linalg.series import Series
 from ..backends._typing import Array, ArrayT, Stack
 from ._formulas import log_factor
 from ._maps import distance
+
+#: θ² / sin² θ at x = sin² θ.
+_SQUARED_RATIO = Series(
+    lambda k: 2 * 4**k / ((k + 1) ** 2 * math.comb(2 * k + 2, k + 1)), "hermitian"
+)
 
 
 def pairwise_distances(
@@ -48,23 +53,11 @@ def _tile(space: Space, U: Array, V: Array, *, corner: str) -> Array:
 def _lengths(b: Backend, pairs: Pairs) -> Array:
     xp, M, S = b.xp, pairs.M, pairs.S
     if S is None and not b.tracked(M):
-        # Off the host, the backend's own SVD makes up for what a device lacks.
-        quick = hasattr(xp.linalg, "svdvals") and not b.waits(M)
-        cosines = xp.linalg.svdvals(M) if quick else b.svd(M)[1]
+        cosines = b._singular_values(M)
         return xp.sqrt(xp.sum(xp.acos(xp.where(cosines < 1, cosines, 1.0)) ** 2, axis=-1))
     if S is None:  # the logarithm is KL, where K has the Gram matrix S; that differentiates
         L = log_factor(b, M)
-        square = dot(b, L, (eye(b, M) - b.gram(M, M)) @ L)[:, 0, 0]
-    else:
-        square = _squared_arcsines(b, S)
-    return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
-
-
-def _squared_arcsines(b: Backend, S: Array) -> Array:
-    """Σ θ², for a small S with the eigenvalues sin² θ: the series of arcsin² √s."""
-    size, I = b.read(b.norm(S)) or 0.0, eye(b, S)
-    degree = 1 + int(math.log(eps(b, S)) / math.log(max(size, eps(b, S))))
-    F = I
-    for k in range(degree - 1, 0, -1):
-        F = I + 2 * k**2 / ((k + 1) * (2 * k + 1)) * (S @ F)
-    return dot(b, S, F)[:, 0, 0]
+        square = dot(b, L, (eye(b, M) - b.gram(M, M)) @ L)
+    else:  # a small S
+        square = dot(b, S, _SQUARED_RATIO(b, [S], b.read(b.norm(S)) or 0.0))
+    return root(b, square)[:, 0, 0]
