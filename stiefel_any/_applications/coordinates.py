@@ -56,6 +56,12 @@ def chart(
     return Chart(prepare(mass, U=U), method, beta_of(metric))
 
 
+def dimension(n: int, p: int, is_complex: bool, spans: bool) -> int:
+    """Of the manifold of frames, or of their spans, which no skew p × p matrix turns."""
+    turns = 0 if spans else p * p if is_complex else p * (p - 1) // 2
+    return turns + (1 + is_complex) * (n - p) * p
+
+
 class Chart(Generic[ArrayT_co]):
     """Made by `chart` or `subspaces.chart`. It owns its data and can be pickled.
 
@@ -76,8 +82,8 @@ class Chart(Generic[ArrayT_co]):
             )
         self._method, self._beta, self._half = method, beta, inputs.half
         self._complex, (n, p) = is_complex(b, U), U.shape[-2:]
-        self._turns = self._count_turns(p)
-        self.dim: int = self._turns + (1 + self._complex) * (n - p) * p
+        self.dim = dimension(n, p, self._complex, self._spans)
+        self._turns = dimension(p, p, self._complex, self._spans)
         self._layout = layout_of(b, [U])
         with b.context(U):
             if mass is not None:
@@ -126,9 +132,7 @@ class Chart(Generic[ArrayT_co]):
 
     # What differs for subspaces.
 
-    def _count_turns(self, p: int) -> int:
-        """The dimension of the skew matrices A, which turn a frame within its span."""
-        return p * p if self._complex else p * (p - 1) // 2
+    _spans = False
 
     def _log(self, V: Array) -> Array:
         return inverse_retract(self._base, V, method=self._method, mass=self._mass)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import distance, exp, log, project_tangent, retract, riemannian_hessian, subspaces
+from .._applications.coordinates import dimension
 from .._methods import Method, resolve
 from ..backends._typing import Array
 from ._common import at_frames, requires, step
@@ -27,11 +28,14 @@ class _Frames:
     _complex = False
     projection: Any
 
-    def _choose_field(self, dtype: Any, complex_dimension: int) -> None:
+    def _choose_field(self, dtype: Any, spans: bool) -> None:
         if np.dtype(dtype) not in (np.float64, np.complex128):
             raise ValueError(f"dtype is {np.dtype(dtype)}; pass float or complex.")
         if np.dtype(dtype).kind == "c":
-            self._complex, self._dimension = True, self._k * complex_dimension
+            self._complex, self._dimension = (
+                True,
+                self._k * dimension(self._n, self._p, True, spans),
+            )
 
     def inner_product(
         self, point: Array, tangent_vector_a: Array, tangent_vector_b: Array
@@ -91,7 +95,7 @@ class Stiefel(_Frames, pymanopt.manifolds.Stiefel):  # type: ignore[misc]
         self.method = next(m for m in (method, retraction, "polar_light") if m is not None)
         resolve(self.method)
         super().__init__(n, p, k=k)
-        self._choose_field(dtype, 2 * n * p - p * p)
+        self._choose_field(dtype, spans=False)
 
     def projection(self, point: Array, vector: Array) -> Array:
         return project_tangent(point, vector, check=False)
@@ -138,7 +142,7 @@ class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
 
     def __init__(self, n: int, p: int, *, k: int = 1, dtype: Any = float) -> None:
         super().__init__(n, p, k=k)
-        self._choose_field(dtype, 2 * p * (n - p))
+        self._choose_field(dtype, spans=True)
 
     def projection(self, point: Array, vector: Array) -> Array:
         return subspaces.project_tangent(point, vector, check=False)

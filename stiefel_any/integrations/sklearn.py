@@ -4,6 +4,7 @@ from typing import Any, Literal, Self, TypeAlias, get_args
 
 from .. import Chart, align, barycenter, chart, median, subspaces
 from .._applications.align import Mode
+from .._applications.coordinates import dimension
 from .._checks.inputs import Inputs, convert, prepare
 from .._checks.scalars import choice
 from .._checks.stacks import stack
@@ -123,7 +124,8 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     @property
     def _n_features_out(self) -> int:
-        return self._chart_at(self.center_, self.center_)[0].dim
+        n, p = self.center_.shape
+        return dimension(n, p, self.center_.dtype.kind == "c", self.kind == "subspace")
 
     def _average(self, X: Array, weights: Any) -> Array:
         options = {"weights": weights, "mass": self._weights()}

@@ -25,8 +25,7 @@ def chart(U: ArrayLike[ArrayT], *, mass: Any = None) -> Chart[ArrayT]:
 
 
 class _SpanChart(Chart):
-    def _count_turns(self, p: int) -> int:
-        return 0
+    _spans = True
 
     def _log(self, V: Array) -> Array:
         return log(self._base, V, mass=self._mass)
