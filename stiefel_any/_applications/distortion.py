@@ -24,6 +24,7 @@ _WIDE = math.radians(70)
 _STRETCH_TILTS = ("polar_light", "polar_light_cayley", "polar", "qr", "cholesky_qr")
 _STRETCH_TURNS = ("polar", "qr", "cholesky_qr")
 _STRETCH_HALVES = ("cayley", "polar_light_cayley")
+STRETCHING = {*_STRETCH_TILTS, *_STRETCH_HALVES}
 #: Columns can only have changed places if one overlaps its namesake by less than this.
 MIXED_DIAGONAL = 0.55
 

@@ -15,7 +15,7 @@ from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import cast, eps
 from ..backends._typing import Array
 from .charts import Chart, Cloud
-from .distortion import warn_if_stretched
+from .distortion import STRETCHING, warn_if_stretched
 
 # A frame of less weight than this moves the mean little, however its chart stretches it.
 _NEGLIGIBLE = 1e-6
@@ -105,7 +105,7 @@ class MeanField(Field):
 
     def review(self, U: Array) -> None:
         key, cloud = resolve(self.chart.method), self.cloud
-        if isinstance(key, Retraction) or key in ("quasi_geodesic", "exp", "exp_canonical"):
+        if isinstance(key, Retraction) or key not in STRETCHING:
             return
         counted = np.flatnonzero(cloud.shares > _NEGLIGIBLE)
         M = self.b.take(self.space.gram(U, cloud.frames), counted)

@@ -18,7 +18,7 @@ from ..backends._linalg.dtypes import cast, copy, eps
 from ..backends._typing import Array, ArrayT_co, DType
 from .charts import Chart
 from .radial import RadialWeights
-from .samples import Samples, locate
+from .samples import Samples, locate, weighted
 from .spacing import Edges, Swings, check_twins, warn_if_swinging
 
 _LEFT, _RIGHT = slice(0, -1), slice(1, None)
@@ -203,8 +203,7 @@ class Radial(Interpolant):
 
     def _evaluate(self, b: Backend, q: Array) -> Array:
         U = self._points[self._weights.centre, ...]
-        weights = cast(b, as_factor(b, self._weights(q), U, 0), U.dtype)
-        return self._retract(U, b.xp.tensordot(weights, self._tangents, axes=1))
+        return self._retract(U, weighted(b, self._weights(q), self._tangents))
 
 
 class Lazy(Interpolant):
@@ -213,8 +212,8 @@ class Lazy(Interpolant):
     def __init__(
         self, inputs: Inputs, samples: Samples, chart: Chart, build: Any, smoothing: Smoothing
     ) -> None:
-        points, weighted = copy(inputs.b, inputs.arrays[0]), replace(chart, mass=inputs.mass)
-        super().__init__(Data(points, samples, weighted, inputs.half, inputs.rounding))
+        points, with_mass = copy(inputs.b, inputs.arrays[0]), replace(chart, mass=inputs.mass)
+        super().__init__(Data(points, samples, with_mass, inputs.half, inputs.rounding))
         self.smoothing = smoothing
         self._options = {"recipe": (samples, chart, build, smoothing), "rounding": inputs.rounding}
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._checks.inputs import entry
-from .._checks.scalars import on_host
-from ..backends import get_backend
+from .._checks.scalars import as_factor, on_host
+from ..backends import Backend, get_backend
+from ..backends._linalg.dtypes import cast
 from ..backends._linalg.elementary import nan_unless
 from ..backends._typing import Array
 from .axes import Axes
@@ -108,6 +109,11 @@ class Samples:
         windows = np.clip(np.arange(count) - 2, 0, count - width)[:, None] + np.arange(width)
         splines = (CubicSpline(self.x[window], np.eye(width)) for window in windows)
         return windows, np.array([f(x, 1) for f, x in zip(splines, self.x, strict=True)])
+
+
+def weighted(b: Backend, weights: Array, frames: Array) -> Array:
+    """The sums of N frames, with real weights of shape (N,) or (T, N)."""
+    return b.xp.tensordot(cast(b, as_factor(b, weights, frames, 0), frames.dtype), frames, axes=1)
 
 
 def locate(knots: Array, q: Array) -> tuple[Array, Array]:

@@ -17,10 +17,10 @@ from ..backends._typing import Array
 from .distortion import warn_if_mixed
 from .interpolants import Data, Interpolant, Smoothing
 from .radial import RadialWeights
-from .samples import locate
+from .samples import locate, weighted
 from .smoothers import MAX_KNOTS, Smoother, cells
 from .spacing import Edges
-from .validation import best_penalty, knot_means, weighted
+from .validation import best_penalty, knot_means
 
 
 def read_smoothing(value: Any, kind: str) -> Smoothing:

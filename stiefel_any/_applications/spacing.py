@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks.errors import warn
-from .._checks.scalars import as_factor
 from ..backends._frames.space import Space
-from ..backends._linalg.dtypes import cast
 from ..backends._typing import Array
-from .samples import Samples
+from .samples import Samples, weighted
 
 # Gaps this many times narrower than all the wider ones are what six decimals make of a repeat.
 _NEAR_TWINS = 1e5
@@ -93,8 +91,7 @@ def warn_if_swinging(space: Space, frames: Array, samples: Samples, swings: Swin
         if b.known(frames):
             used = np.flatnonzero(swings.weights[k])
             offsets = b.detach(b.take(frames, used) - frames[int(swings.starts[k]), ...])
-            w = cast(b, as_factor(b, swings.weights[k, used], frames, 0), frames.dtype)
-            swing = b.read(space.norm(b.xp.tensordot(w, offsets, axes=1))) or 0.0
+            swing = b.read(space.norm(weighted(b, swings.weights[k, used], offsets))) or 0.0
             swinging = swing > max(_SWING * (b.read(space.norm(offsets)) or 0.0), 1e-3)
         else:
             swinging = gains[k] > _VERY_UNEVEN

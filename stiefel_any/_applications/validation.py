@@ -9,9 +9,10 @@ from .._checks.scalars import as_factor
 from .._maps.projections import project
 from ..backends import Backend
 from ..backends._frames.space import Space
-from ..backends._linalg.dtypes import cast, eps
+from ..backends._linalg.dtypes import eps
 from ..backends._typing import Array
 from .charts import Chart
+from .samples import weighted
 from .smoothers import Smoother
 
 # The samples that are left out have about so many entries in all, which makes a steady average.
@@ -64,11 +65,6 @@ def best_penalty(space: Space, chart: Chart, frames: Array, smoother: Smoother) 
         step /= 2
         best = min(best, max(best - step, grid[0]), min(best + step, grid[-1]), key=score)
     return float(10**best)
-
-
-def weighted(b: Backend, weights: Array, frames: Array) -> Array:
-    """The sums of N frames, with real weights of shape (T, N)."""
-    return b.xp.tensordot(cast(b, as_factor(b, weights, frames, 0), frames.dtype), frames, axes=1)
 
 
 def knot_means(b: Backend, frames: Array, counts: Array) -> Array:

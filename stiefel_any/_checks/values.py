@@ -144,6 +144,13 @@ def check_step(b: Backend, V: Array, step: Array, name: str = "xi") -> None:
         )
 
 
+def check_move(space: Space, V: Array, xi: Array) -> None:
+    """`check_step`, where a mass matrix that is not definite may be the cause instead."""
+    if space.mass and failed_entry(space.b, V):
+        check_definite(space, xi)
+    check_step(space.b, V, xi)
+
+
 def flipped_columns(M: Array) -> list[int]:
     """The first few, by M = UᴴV on the host."""
     return [int(j) for j in np.flatnonzero(M.diagonal().real < -0.5)[:8]]

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._checks.inputs import Inputs, prepare
-from .._checks.mass import check_definite
 from .._checks.values import (
     check_chart,
     check_finite,
+    check_move,
     check_point,
     check_step,
     check_tangent,
-    failed_entry,
     judge_pair,
     judge_step,
 )
@@ -159,9 +158,7 @@ def _retract(space: Space, U: Array, xi: Array, *, key: Key, check: bool, roundi
     judge = partial(judge_step, space, U, xi, rounding) if check and b.known(U, xi) else None
     V = formulas(key).retract(b, Step(space, U, xi, judge)).evaluate()
     if check:
-        if space.mass and failed_entry(b, V):
-            check_definite(space, xi)
-        check_step(b, V, xi)
+        check_move(space, V, xi)
     return V
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._checks.inputs import Inputs, prepare
 from .._checks.mass import check_definite
-from .._checks.values import check_finite, check_step, check_tangent, failed_entry
+from .._checks.values import check_finite, check_move, check_tangent, failed_entry
 from .._methods import Key, Method, Metric, Retraction, beta_of, formulas, resolve
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
@@ -183,9 +183,8 @@ def _transport(
 ) -> Array:
     steps = _steps(space, U, xi, eta, check, rounding)
     carried = formulas(key).differential(space.b, *steps).evaluate()
-    if check and failed_entry(space.b, carried):
-        check_definite(space, xi)
-        check_step(space.b, carried, xi)
+    if check:
+        check_move(space, carried, xi)
     return carried
 
 

@@ -17,12 +17,18 @@ from ..geometry.variation import Variation, varied_form
 from .protocol import Coefficients
 
 
+def tilt(b: Backend, step: Split) -> Tall:
+    """U cos √G + K sinc √G, the geodesic of subspaces."""
+    U, K, _, G = step
+    cos_root, sinc_root = cos_sinc(b, G)
+    V: Tall = U @ cos_root + K @ sinc_root
+    return V
+
+
 @split_form
 def retract(b: Backend, step: Split) -> Tall:
     """(U cos √G + K sinc √G) expm A."""
-    U, K, A, G = step
-    cos_root, sinc_root = cos_sinc(b, G)
-    V: Tall = (U @ cos_root + K @ sinc_root) @ expm_skew(b, A)
+    V: Tall = tilt(b, step) @ expm_skew(b, step.A)
     return V
 
 

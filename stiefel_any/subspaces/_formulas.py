@@ -16,20 +16,13 @@ from ..backends._linalg.elementary import (
     real,
     sym,
 )
-from ..backends._linalg.exponential import cos_sinc
 from ..backends._linalg.logarithm import angle_over_sine
 from ..backends._typing import Array
-from ..geometry.split import Split, split_form
+from ..geometry.split import split_form
 from ..geometry.step import Pair
+from ..retractions.quasi_geodesic import tilt
 
-
-@split_form
-def geodesic(b: Backend, step: Split) -> Tall:
-    """U cos √G + K sinc √G."""
-    U, K, _, G = step
-    cos_root, sinc_root = cos_sinc(b, G)
-    V: Tall = U @ cos_root + K @ sinc_root
-    return V
+geodesic = split_form(tilt)
 
 
 def logarithm(b: Backend, pair: Pair, aligned: bool = False) -> Tall:

@@ -8,9 +8,8 @@ from .._checks.mass import check_definite
 from .._checks.sharding import keeps_sharding
 from .._checks.values import (
     check_finite,
+    check_move,
     check_point,
-    check_step,
-    failed_entry,
     first_failure,
     tangent_tolerance,
 )
@@ -226,9 +225,7 @@ def _exp(space: Space, U: Array, xi: Array, *, check: bool, rounding: float) -> 
     V = geodesic(b, step).evaluate()
     if check:
         check_horizontal(space, step.overlap(), xi, rounding)
-        if space.mass and failed_entry(b, V):
-            check_definite(space, xi)
-        check_step(b, V, xi)
+        check_move(space, V, xi)
     return V
 
 

@@ -3,8 +3,7 @@
 from typing import Any
 
 from .._checks.inputs import prepare
-from .._checks.mass import check_definite
-from .._checks.values import check_point, check_step, failed_entry
+from .._checks.values import check_move, check_point
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._typing import Array, ArrayLike, ArrayT
@@ -61,8 +60,6 @@ def _parallel_transport(
     Y = geodesic(b, half_step).evaluate()
     if check:
         check_horizontal(space, 2 * half_step.overlap(), xi, rounding)
-        if space.mass and failed_entry(b, Y):
-            check_definite(space, xi)
-        check_step(b, Y, xi)
+        check_move(space, Y, xi)
         check_horizontal(space, space.gram(U, eta), eta, rounding, "eta")
     return b.combine((Y, -2 * space.gram(Y, eta)), (eta, None))
