@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import Barycenter, Curve, Interpolant, subspaces
+from .. import Barycenter, Curve, Interpolant, Minimum, pairwise_distances, subspaces
 from ._common import requires
 
 with requires("pymor"):
@@ -20,6 +20,9 @@ with requires("pymor"):
     from pymor.vectorarrays.interface import VectorArray
 
 __all__ = ["as_mass", "call", "interpolate"]
+
+# Their results may have two axes, and yet are no frames.
+_NUMBERS = (subspaces.angles, subspaces.pairwise_distances, pairwise_distances)
 
 
 def interpolate(
@@ -49,8 +52,9 @@ def call(function: Callable[..., Any], *arguments: Any, product: Any = None, **o
     """Call any function of `stiefel_any` or `subspaces` on pyMOR's objects.
 
     A `VectorArray` stands for the frame whose columns are its vectors, a list of them for a stack,
-    and `product` for `mass`. Frames and tangents come back likewise, also from curves, interpolants
-    and averages. Numbers, such as angles, stay NumPy arrays.
+    and `product` for `mass`. Frames and tangents come back likewise, also from curves,
+    interpolants, averages and minima. Numbers, such as angles, stay NumPy arrays. A chart, and a
+    cost that you pass, work on NumPy arrays too.
 
     Examples
     --------
@@ -82,7 +86,7 @@ def call(function: Callable[..., Any], *arguments: Any, product: Any = None, **o
         if "mass=B" not in str(error):
             raise
         raise ValueError(str(error).replace("mass=B", "its operator as product=")) from None
-    return result if function is subspaces.angles else _to_vectors(result, spaces[0])
+    return result if function in _NUMBERS else _to_vectors(result, spaces[0])
 
 
 def as_mass(product: Any) -> Any:
@@ -154,6 +158,8 @@ def _to_vectors(result: Any, space: Any) -> Any:
         return _Path(result, space)
     if isinstance(result, Barycenter):
         return replace(result, point=_to_vectors(result.point, space))
+    if isinstance(result, Minimum):
+        return result._replace(point=_to_vectors(result.point, space))
     if np.ndim(result) < 2:
         return result
     return space.from_numpy(result) if result.ndim == 2 else [_to_vectors(U, space) for U in result]

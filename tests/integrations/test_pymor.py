@@ -75,6 +75,21 @@ def test_any_function_with_a_product_that_has_no_matrix(study):
     assert all((U.to_numpy() == before).all() for U, before in zip(bases, arrays, strict=True))
 
 
+@pytest.mark.parametrize("module", [st, subspaces])
+def test_tables_stay_numbers_and_minima_become_vectors(module):
+    angles = np.array([0.0, 0.2, 0.7])
+    frames = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)[..., None]
+    bases = list(map(pm.NumpyVectorSpace.from_numpy, frames))
+    for count in (2, 3):  # a table of three has the shape of three vectors
+        table = adapter.call(module.pairwise_distances, bases[:count])
+        assert_close(table, abs(angles[:count, None] - angles[:count]), 1e-13)
+    e = frames[0]
+    found = adapter.call(
+        module.minimize, lambda U: -(U[0, 0] ** 2), bases[2], gradient=lambda U: -2 * U[0] * e
+    )
+    assert_close(found.point.to_numpy(), e, 1e-9)
+
+
 def test_bad_input(study):
     fom, product, rates, bases = study
     with pytest.raises(ValueError, match=r"not orthonormal.*product="):
