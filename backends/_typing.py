@@ -10,7 +10,7 @@ Namespace: TypeAlias = Any
 
 # A public function reads `(U: ArrayLike[ArrayT], ...) -> ArrayT`, and needs no overloads: an array
 # of another library binds ArrayT, and what NumPy reads binds nothing, which leaves the default.
-# Libraries are told by their methods, since a checker would spend a minute on importing them.
+# Libraries are told by their methods, since the class of one that is not installed matches all.
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray

@@ -124,6 +124,10 @@ def open_types(unknown: Any, frames: list[Any], U: Tensor) -> tuple[st.Curve, st
     return st.connect(U, U), st.minimize(sum, U)
 
 
+def passed_on(T: Tensor, J: jax.Array) -> tuple[list[Tensor], jax.Array]:
+    return list(map(st.project, [T, T])), jax.vmap(st.project)(J)
+
+
 def mistakes(U: torch.nn.Parameter, J: jax.Array, N: NDArray[np.float64], name: str) -> None:
     """Each comment must be needed."""
     U = st.project(U)  # type: ignore[assignment]
