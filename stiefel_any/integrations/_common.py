@@ -4,7 +4,7 @@ import contextlib
 import importlib
 from collections.abc import Callable, Iterator
 
-from .. import is_point, project, project_tangent, retract
+from .. import is_point, project, project_tangent, retract, subspaces
 from .._methods import Method
 from ..backends._typing import Array
 from ..backends._versions import require_recent
@@ -47,3 +47,11 @@ def step(U: Array, direction: Array, method: Method) -> Array:
     pymanopt scales up gradients that are mostly rounding.
     """
     return retract(U, project_tangent(U, direction), method=method, check=False)
+
+
+def span_step(U: Array, direction: Array, geodesic: bool) -> Array:
+    """Likewise for a subspace: along its geodesic, or to the polar factor."""
+    xi = subspaces.project_tangent(U, direction)
+    if geodesic:
+        return subspaces.exp(U, xi, check=False)
+    return retract(U, xi, method="polar", check=False)

@@ -19,7 +19,7 @@ from .. import (
 from .._maps.rotation import cayley_rotation
 from .._methods import Exponential, Method, Metric, Retraction, beta_of, formulas, resolve
 from ..retractions.exponential import Geodesics
-from ._common import at_frames, requires, step
+from ._common import at_frames, requires, span_step, step
 
 with requires("geoopt"):
     import geoopt
@@ -168,14 +168,10 @@ class Grassmann(_Frames):
     name = "Grassmann(stiefel_any)"
 
     def retr(self, x: Tensor, u: Tensor) -> Any:
-        return _at_frames(
-            lambda U: retract(U, subspaces.project_tangent(U, u), method="polar", check=False), x
-        )
+        return _at_frames(lambda U: span_step(U, u, geodesic=False), x)
 
     def expmap(self, x: Tensor, u: Tensor) -> Any:
-        return _at_frames(
-            lambda U: subspaces.exp(U, subspaces.project_tangent(U, u), check=False), x
-        )
+        return _at_frames(lambda U: span_step(U, u, geodesic=True), x)
 
     def logmap(self, x: Tensor, y: Tensor) -> Any:
         return _at_frames(subspaces.log, x, y)

@@ -1,16 +1,14 @@
 """The Stiefel and Grassmann manifolds for pymanopt's optimisers."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import distance, exp, log, project_tangent, retract, riemannian_hessian, subspaces
+from .. import distance, exp, log, project_tangent, riemannian_hessian, subspaces
 from .._applications.coordinates import dimension
 from .._methods import Method, resolve
 from ..backends._typing import Array
-from ._common import at_frames, requires, step
+from ._common import at_frames, requires, span_step, step
 
 with requires("pymanopt"):
     import pymanopt.manifolds
@@ -148,10 +146,10 @@ class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
         return subspaces.project_tangent(point, vector, check=False)
 
     def retraction(self, point: Array, tangent_vector: Array) -> Array:
-        return _horizontal_step(partial(retract, method="polar"), point, tangent_vector)
+        return at_frames(lambda U: span_step(U, tangent_vector, geodesic=False), point)
 
     def exp(self, point: Array, tangent_vector: Array) -> Array:
-        return _horizontal_step(subspaces.exp, point, tangent_vector)
+        return at_frames(lambda U: span_step(U, tangent_vector, geodesic=True), point)
 
     def log(self, point_a: Array, point_b: Array) -> Array:
         return at_frames(subspaces.log, point_a, point_b)
@@ -171,10 +169,6 @@ class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
     ) -> Array:
         bending = tangent_vector @ (point.conj().mT @ euclidean_gradient)
         return self.projection(point, euclidean_hessian - bending)
-
-
-def _horizontal_step(move: Callable[..., Array], point: Array, direction: Array) -> Array:
-    return at_frames(lambda U: move(U, subspaces.project_tangent(U, direction), check=False), point)
 
 
 def _gaussian(shape: tuple[int, ...], is_complex: bool) -> Array:
