@@ -1,6 +1,5 @@
 """Tables of distances between frames."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.elementary import adjoint, eye, join
 from ..backends._linalg.spectra import Spectrum
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayT, Stack
 from .overlaps import Pairs, overlaps
 from .tiles import ENTRIES, Measure, Tile, table
 
@@ -23,13 +22,13 @@ _SHORT = 4
 
 
 def pairwise_distances(
-    points: Any,
-    others: Any = None,
+    points: Stack[ArrayT],
+    others: Stack[ArrayT] | None = None,
     *,
     metric: Metric = "euclidean",
     callback: Callable[[int, int], object] | None = None,
     mass: Any = None,
-) -> Array:
+) -> ArrayT:
     """The `distance` from each of `points` to each of `others`, as an (N, M) table.
 
     One Gram product takes each pair to coordinates of size 2p × p, where its logarithm is found.
@@ -85,13 +84,13 @@ def _tile(space: Space, U: Array, V: Array, *, beta: float, corner: str) -> Arra
                 at,
             ) from None
         except ConvergenceError as error:
-            k = int(found[1]) if (found := re.search(r"batch index (\d+)", str(error))) else 0
+            at, pair = tile.locate(i[error.index[0]], j[error.index[0]])
             raise ConvergenceError(
-                f"The logarithm between {tile.locate(i[k], j[k])[1]} did not converge. If column "
+                f"The logarithm between {pair} did not converge. If column "
                 "signs are arbitrary, fix them with st.align, or use subspaces.pairwise_distances. "
                 "For one pair, st.distance takes tol and max_iter.",
-                None,
-                error.residual,
+                residual=error.residual,
+                index=at,
             ) from None
 
     if n > _SHORT * p and not b.tracked(U, V):  # the root in those coordinates has no derivative

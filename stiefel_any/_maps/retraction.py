@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._checks.inputs import Inputs, prepare
-from .._checks.mass import check_definite
 from .._checks.values import (
     check_chart,
     check_finite,
+    check_move,
     check_point,
     check_step,
     check_tangent,
-    failed_entry,
     judge_pair,
     judge_step,
 )
@@ -28,20 +27,20 @@ from ..backends._linalg.dtypes import cast
 from ..backends._linalg.elementary import largest, nan_unless, skew
 from ..backends._linalg.exponential import expm_skew
 from ..backends._registry import find_backend
-from ..backends._typing import Array
+from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import metrics
 from ..geometry.step import Pair, Step
 
 
 def retract(
-    U: Array,
-    xi: Array,
+    U: ArrayLike[ArrayT],
+    xi: ArrayLike[ArrayT],
     *,
     method: Method = "polar_light",
     check: bool = True,
     mass: Any = None,
     project: bool = False,
-) -> Array:
+) -> ArrayT:
     """Step from the frame `U` along the tangent `xi`, and land on the manifold.
 
     The default is the polar-light retraction of Jensen and Zimmermann,
@@ -97,8 +96,13 @@ def retract(
 
 
 def inverse_retract(
-    U: Array, V: Array, *, method: Method = "polar_light", check: bool = True, mass: Any = None
-) -> Array:
+    U: ArrayLike[ArrayT],
+    V: ArrayLike[ArrayT],
+    *,
+    method: Method = "polar_light",
+    check: bool = True,
+    mass: Any = None,
+) -> ArrayT:
     """The tangent `xi` at `U` with ``retract(U, xi, method=method) == V``.
 
     The default is U (logm Q - Q) + V S, with M = UᴴV, S = (MᴴM)^(-1/2) and Q = MS. It exists
@@ -154,9 +158,7 @@ def _retract(space: Space, U: Array, xi: Array, *, key: Key, check: bool, roundi
     judge = partial(judge_step, space, U, xi, rounding) if check and b.known(U, xi) else None
     V = formulas(key).retract(b, Step(space, U, xi, judge)).evaluate()
     if check:
-        if space.mass and failed_entry(b, V):
-            check_definite(space, xi)
-        check_step(b, V, xi)
+        check_move(space, V, xi)
     return V
 
 

@@ -1,15 +1,14 @@
 """The Stiefel and Grassmann manifolds for pymanopt's optimisers."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import distance, exp, log, project_tangent, retract, riemannian_hessian, subspaces
+from .. import distance, exp, log, project_tangent, riemannian_hessian, subspaces
+from .._applications.coordinates import dimension
 from .._methods import Method, resolve
 from ..backends._typing import Array
-from ._common import at_frames, requires, step
+from ._common import at_frames, requires, span_step, step
 
 with requires("pymanopt"):
     import pymanopt.manifolds
@@ -27,11 +26,14 @@ class _Frames:
     _complex = False
     projection: Any
 
-    def _choose_field(self, dtype: Any, complex_dimension: int) -> None:
+    def _choose_field(self, dtype: Any, spans: bool) -> None:
         if np.dtype(dtype) not in (np.float64, np.complex128):
             raise ValueError(f"dtype is {np.dtype(dtype)}; pass float or complex.")
         if np.dtype(dtype).kind == "c":
-            self._complex, self._dimension = True, self._k * complex_dimension
+            self._complex, self._dimension = (
+                True,
+                self._k * dimension(self._n, self._p, True, spans),
+            )
 
     def inner_product(
         self, point: Array, tangent_vector_a: Array, tangent_vector_b: Array
@@ -91,7 +93,7 @@ class Stiefel(_Frames, pymanopt.manifolds.Stiefel):  # type: ignore[misc]
         self.method = next(m for m in (method, retraction, "polar_light") if m is not None)
         resolve(self.method)
         super().__init__(n, p, k=k)
-        self._choose_field(dtype, 2 * n * p - p * p)
+        self._choose_field(dtype, spans=False)
 
     def projection(self, point: Array, vector: Array) -> Array:
         return project_tangent(point, vector, check=False)
@@ -138,16 +140,16 @@ class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
 
     def __init__(self, n: int, p: int, *, k: int = 1, dtype: Any = float) -> None:
         super().__init__(n, p, k=k)
-        self._choose_field(dtype, 2 * p * (n - p))
+        self._choose_field(dtype, spans=True)
 
     def projection(self, point: Array, vector: Array) -> Array:
         return subspaces.project_tangent(point, vector, check=False)
 
     def retraction(self, point: Array, tangent_vector: Array) -> Array:
-        return _horizontal_step(partial(retract, method="polar"), point, tangent_vector)
+        return at_frames(lambda U: span_step(U, tangent_vector, geodesic=False), point)
 
     def exp(self, point: Array, tangent_vector: Array) -> Array:
-        return _horizontal_step(subspaces.exp, point, tangent_vector)
+        return at_frames(lambda U: span_step(U, tangent_vector, geodesic=True), point)
 
     def log(self, point_a: Array, point_b: Array) -> Array:
         return at_frames(subspaces.log, point_a, point_b)
@@ -167,10 +169,6 @@ class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
     ) -> Array:
         bending = tangent_vector @ (point.conj().mT @ euclidean_gradient)
         return self.projection(point, euclidean_hessian - bending)
-
-
-def _horizontal_step(move: Callable[..., Array], point: Array, direction: Array) -> Array:
-    return at_frames(lambda U: move(U, subspaces.project_tangent(U, direction), check=False), point)
 
 
 def _gaussian(shape: tuple[int, ...], is_complex: bool) -> Array:
