@@ -80,9 +80,7 @@ class Backend:
     inv = factorisations.inv
     inv_cholesky = factorisations.inv_cholesky
     polynomial = polynomial.paterson_stockmeyer
-
-    def _singular_values(self, M: Array) -> Array:
-        return self.svd(M)[1]
+    _singular_values = factorisations.singular_values
 
     def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
         """L, L⁻¹ and W⁻¹ for M = LW without pivoting."""

@@ -34,8 +34,8 @@ def _trial(n: int, p: int, beta: float, distance: float, seed: int) -> tuple[boo
         ) as starts,
     ):
         try:
-            # Unit weights keep near pairs from the compiled engine, whose steps cannot be counted.
-            found = st.log(U, V, metric=beta, mass=np.ones(n))
+            # A mass matrix keeps near pairs from the engine, whose steps cannot be counted.
+            found = st.log(U, V, metric=beta, mass=np.eye(n))
         except st.ConvergenceError as error:
             found = error.iterate
     back = np.linalg.norm(st.exp(U, found, metric=beta) - V) < 1e-12

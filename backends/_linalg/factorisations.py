@@ -43,6 +43,14 @@ def svd(b: Backend, M: Array, /) -> tuple[Array, Array, Array]:
     return nan_unless(b, ok, left), nan_unless(b, ok[..., 0], s), nan_unless(b, ok, right)
 
 
+def singular_values(b: Backend, M: Array, /) -> Array:
+    """Descending. Off the host, the backend's own SVD makes up for what a device lacks."""
+    if b.waits(M) or not hasattr(b.xp.linalg, "svdvals"):
+        return b.svd(M)[1]
+    ok, M = _finite(b, M)
+    return nan_unless(b, ok[..., 0], b.xp.linalg.svdvals(M))
+
+
 def inv(b: Backend, M: Array) -> Array:
     """The inverse; not finite for a singular entry."""
     ok = b.xp.isfinite(b.xp.linalg.slogdet(M)[1])[..., None, None]

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .. import METHODS, align, exp, inverse_retract, random_point, random_tangent, retract
+from .._methods import Method
 from ..backends import get_backend
 from ..backends._native import engine
 from ..backends._typing import Array
@@ -21,7 +22,7 @@ def demo(likes: dict[str, Array], dtype: str, size: Sequence[int] | None) -> Non
         reserve(_HOST_FRAMES, size, dtype)
         print(f"Random frames of {size[0]} x {size[1]}, a unit step apart, in {dtype}")
         U = random_point(*size, like=np.empty(0, np.result_type(dtype, float)), rng=0)
-        frames = U, exp(U, random_tangent(U, rng=0))
+        frames: Array = U, exp(U, random_tangent(U, rng=0))
     else:
         print(f"POD bases (100 x 6) of the Fisher-KPP equation at rho = 0.5 and 0.55, in {dtype}")
         frames = align(fisher_kpp_bases([0.5, 0.55]))
@@ -38,5 +39,5 @@ def demo(likes: dict[str, Array], dtype: str, size: Sequence[int] | None) -> Non
     print(f"\nCompiled kernels: {engine().description}")
 
 
-def _back_and_there(U: Array, V: Array, method: str) -> Array:
+def _back_and_there(U: Array, V: Array, method: Method) -> Array:
     return retract(U, inverse_retract(U, V, method=method), method=method)

@@ -60,6 +60,7 @@ def logarithm(pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall
             "column signs are arbitrary, fix them with st.align.",
             xi,
             float(b.read(residual) or 0.0),
+            index=bad.at,
         )
     ok = valid & (residual <= tol)
     if b.tracked(U, V):

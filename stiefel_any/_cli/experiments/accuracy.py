@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ... import connect, curve, inverse_retract
+from ... import Method, connect, curve, inverse_retract
 from .report import Plot, Table, progress
 from .setting import Setting, norms, on_device
 
-TABLE_1 = {
+TABLE_1: dict[int, dict[Method, float]] = {
     400: {"polar": 1.99e-3, "polar_light": 6.93e-4},
     200: {"polar": 3.27e-3, "polar_light": 1.86e-3},
     100: {"polar": 5.86e-3, "polar_light": 4.45e-3},
     50: {"polar": 1.12e-2, "polar_light": 9.67e-3},
 }
-TABLE_2 = {
+TABLE_2: dict[int, dict[Method, float]] = {
     400: {"exp": 2.39e-12, "polar": 5.18e-3, "polar_light": 1.80e-3, "polar_light_cayley": 2.31e-3},
     50: {"exp": 2.50e-13, "polar": 2.94e-2, "polar_light": 2.54e-2, "polar_light_cayley": 2.56e-2},
 }

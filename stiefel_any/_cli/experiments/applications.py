@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ... import align, barycenter, interpolate
+from ... import Method, Metric, align, barycenter, interpolate
 from ...examples import fisher_kpp_bases
 from ..hardware import place
 from .report import Plot, Table, progress
 from .setting import Setting, norms, on_device
 
 #: The paper plots these errors; the figures are the largest values of its curves.
-POD = {
+POD: dict[Method, float] = {
     "exp": 0.13847,
     "polar": 0.58772,
     "polar_light": 0.16042,
@@ -20,7 +20,7 @@ POD = {
     "qr": 0.22519,
     "cayley": 0.13782,
 }
-_METHODS = ("polar", "polar_light", "polar_light_cayley", "cayley")
+_METHODS: tuple[Method, ...] = ("polar", "polar_light", "polar_light_cayley", "cayley")
 #: Steps and distance from the exact mean: for the exponential, then for `_METHODS`.
 TABLE_4 = {
     (200, 30): [(32, None), (29, 0.026), (32, 0.005), (32, 0.009), (31, 0.07)],
@@ -57,7 +57,8 @@ def triangles(setting: Setting, shapes: Sequence[tuple[int, int]] = ()) -> list[
     plot = Plot("step", "gradient", "metric", log="y")
     history = ("metric", "method", "step", "gradient")
     detail = Table("barycenter", f"Barycenter on St{shapes[-1]}", history, plot, False)
-    for metric, exact in (("euclidean", "exp"), ("canonical", "exp_canonical")):
+    exponentials: dict[Metric, Method] = {"euclidean": "exp", "canonical": "exp_canonical"}
+    for metric, exact in exponentials.items():
         for n, p in shapes:
             points, centre = setting.triangle(n, p, metric), None
             rows = list(zip((exact, *_METHODS), TABLE_4[n, p], strict=True))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ... import exp, project_tangent
+from ... import Metric, exp, project_tangent
 from ...backends import get_backend
 from ...backends._typing import Array
 from ..hardware import place
@@ -26,7 +26,7 @@ class Setting(NamedTuple):
         U = np.linalg.qr(rng.random((n, p)))[0]
         return place(U, self.like), place(_tangent(rng, U, length, False), self.like)
 
-    def triangle(self, n: int, p: int, metric: str) -> Array:
+    def triangle(self, n: int, p: int, metric: Metric) -> Array:
         """A frame, and the ends of two geodesics from it of Frobenius norm 0.8π."""
         rng = np.random.default_rng(0)
         U = np.linalg.qr(rng.random((n, p)))[0]

@@ -1,6 +1,7 @@
 """Table 3 and the timing figures. The published times are from a MacBook Air M2."""
 
 from functools import partial
+from typing import Any, Final
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .report import Plot, Table, progress
 from .setting import Setting, norms, on_device
 
 #: Seconds and error of each inverse.
-TABLE_3 = {
+TABLE_3: dict[tuple[int, int], dict[Any, tuple[float, float]]] = {
     (1000, 400): {
         "polar": (0.099, 2.13e-13),
         "polar_light": (0.093, 1.54e-13),
@@ -28,8 +29,9 @@ TABLE_3 = {
         "cayley": (0.210, 1.51e-13),
     },
 }
-_GROWTH = ("polar", "polar_light", "polar_light_cayley", "cayley")
-_QUERIES = (*_GROWTH, "qr", "quasi_geodesic", "short_quasi_geodesic", "short_quasi_geodesic_cayley")
+_GROWTH: Final = ("polar", "polar_light", "polar_light_cayley", "cayley")
+_SHORT = ("short_quasi_geodesic", "short_quasi_geodesic_cayley")
+_QUERIES: tuple[Any, ...] = (*_GROWTH, "qr", "quasi_geodesic", *_SHORT)
 
 
 def timings(setting: Setting) -> list[Table]:

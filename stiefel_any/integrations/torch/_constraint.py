@@ -229,7 +229,7 @@ def _landing(U: Tensor, Y: Tensor, method: Method | None, stored: torch.dtype) -
     if get_backend(Y).waits(Y) and not isinstance(resolve(method), Retraction):
         with contextlib.suppress(ValueError):  # as for a weight that someone else has moved
             # In its own dtype, U tells the checks what rounding to expect.
-            return retract(U.to(stored), Y - U, method=method, project=True)  # type: ignore[no-any-return]
+            return retract(U.to(stored), Y - U, method=method, project=True)
     return nearest_frames(_retracted(U, Y, method), "The step")
 
 
