@@ -31,6 +31,7 @@ from .thresholds import (
     PROBED_ROWS_PER_COLUMN,
     ROWS_PER_COLUMN,
     TINY_WORK,
+    WORK_PER_PASS,
     WORK_PER_THREAD,
 )
 
@@ -189,9 +190,15 @@ def _plan(
     length = Length.SQUAT if p**2 > SQUAT_RATIO * n else length
     length = Length.BEYOND_CACHE if n * p >= CACHED_ENTRIES else length
     programs = functools.partial(_program, job, len(shapes), name, p, length, wanted, options)
-    work, first = entries * (n + ROWS_PER_COLUMN * p) * p * max(p, 4), programs(Attempt.FIRST)
-    results = sum(wanted) if wanted else int(not job.scalar)
-    return first and Plan(programs, first, shape, entries, work // WORK_PER_THREAD, results)
+    first, results = programs(Attempt.FIRST), sum(wanted) if wanted else int(not job.scalar)
+    return first and Plan(programs, first, shape, entries, _threads(entries, n, p), results)
+
+
+def _threads(entries: int, n: int, p: int) -> int:
+    """They share out the entries if each gets four, and else the rows of every pass."""
+    row = p * max(p, 4)
+    by_entries = min(entries * (n + ROWS_PER_COLUMN * p) * row // WORK_PER_THREAD, entries // 4)
+    return max(by_entries, n * row // WORK_PER_PASS)
 
 
 @functools.lru_cache(maxsize=512)

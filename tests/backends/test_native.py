@@ -288,7 +288,7 @@ def test_project_at_the_ends_of_the_range(rng, scale):
 
 
 @pytest.mark.parametrize(
-    "shape", [(120_001, 5), (3, 40_001, 7), (9001, 7, 3), (300, 40, 13)], ids=str
+    "shape", [(200_001, 5), (3, 70_001, 7), (9001, 7, 3), (300, 40, 13)], ids=str
 )
 def test_threads_change_no_bit(rng, monkeypatch, shape):
     (U, xi), counts, results = sample(rng, *shape), [], []
