@@ -1,13 +1,16 @@
 """The array libraries under test, behind one small interface."""
 
 import importlib
+import os
 import sys
 
 import cupy_standin
 import numpy as np
 import pytest
 
-NAMES = ["numpy", "torch", "jax", "strict", "cupy", "dask"]
+# "dpnp" may be named too. It needs Intel's runtime, and so an environment of its own.
+DEFAULT = "numpy,torch,jax,strict,cupy,dask"
+NAMES = (os.environ.get("STIEFEL_ANY_TEST_LIBRARIES") or DEFAULT).replace(",", " ").split()
 
 
 def load_cupy():
@@ -57,6 +60,8 @@ class Library:
             return np.asarray(x.compute(scheduler="synchronous"))
         if self.name == "torch":
             return x.numpy(force=True)
+        if self.name == "dpnp":
+            return self.module.asnumpy(x)
         return x.get() if self.name == "cupy" else np.asarray(x)
 
     def call(self, function, *arrays, **options):
