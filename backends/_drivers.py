@@ -17,6 +17,10 @@ def driver_for(b: Backend) -> Driver:
         from ._jax.driver import JaxDriver
 
         return JaxDriver(b)
+    if b.name == "MLX":
+        from ._mlx.driver import MlxDriver
+
+        return MlxDriver(b)
     if b.name == "Dask":
         from ._dask.driver import DaskDriver
 

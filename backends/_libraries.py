@@ -46,6 +46,14 @@ def _cupy() -> Library:
     return LIBRARY
 
 
+@loads("mlx")
+def _mlx() -> Library:
+    _versions.require_recent("mlx")
+    from ._mlx import LIBRARY
+
+    return LIBRARY
+
+
 @loads("dask")
 def _dask() -> Library:
     _versions.require_recent("dask")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from array_api_compat import array_namespace
 
 from ._backend import Backend
+from ._partial import PartialBackend, completed
 from ._typing import Array
 
 
@@ -51,6 +52,7 @@ def register_backend(array_type: type, backend: Backend) -> None:
         raise TypeError(f"array_type must be a class, got {array_type!r}; pass type(array).")
     if not isinstance(backend, Backend):
         raise TypeError(f"backend must be a Backend instance, got {backend!r}; pass Backend(xp).")
+    backend.xp = completed(backend.xp)
     _registered[array_type] = backend
     _found.clear()
 
@@ -70,7 +72,7 @@ def get_backend(array: Array) -> Backend:
     if backend is None:
         raise TypeError(
             f"{type(array).__name__} is not an array of a known library; pass a NumPy, CuPy, "
-            "PyTorch, JAX or Dask array, or call register_backend."
+            "PyTorch, JAX, MLX or Dask array, or call register_backend."
         )
     return backend
 
@@ -96,6 +98,6 @@ def _search(value: object) -> Backend | None:
             library = _loaders[package]()
             return library.backend if isinstance(value, library.array_types) else None
     if hasattr(type(value), "__array_namespace__"):
-        xp = array_namespace(value)
-        return _registered.setdefault(type(value), Backend(xp))
+        xp = completed(own := array_namespace(value))
+        return _registered.setdefault(type(value), (Backend if xp is own else PartialBackend)(xp))
     return None

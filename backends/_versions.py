@@ -12,6 +12,7 @@ FLOORS = {
     "torch": "2.7",
     "jax": "0.4.38",
     "cupy": "13.3",
+    "mlx": "0.32.5",
     "dask": "2024.12.1",
     "geoopt": "0.5.1",
     "optax": "0.2.4",
@@ -23,7 +24,8 @@ FLOORS = {
 
 def require_recent(package: str) -> None:
     """Raise `ImportError` if the package has been imported, and is too old."""
-    version = str(getattr(sys.modules.get(package), "__version__", ""))
+    module = sys.modules.get("mlx.core" if package == "mlx" else package)
+    version = str(getattr(module, "__version__", ""))
     found, floor = _release(version), FLOORS[package]
     # A build from a source tree without tags calls itself 0, 0.0.0 or nothing.
     if any(found) and found < _release(floor):

@@ -5,7 +5,7 @@ import re
 from .backends._native import engine
 from .backends._threads import thread_limit
 
-_PACKAGES = ("numpy", "scipy", "array-api-compat", "torch", "jax", "dask")
+_PACKAGES = ("numpy", "scipy", "array-api-compat", "torch", "jax", "mlx", "dask")
 
 
 def show_config() -> None:

@@ -12,6 +12,9 @@ from .._typing import Array, DType
 if TYPE_CHECKING:
     from .._backend import Backend
 
+#: In a namespace, it stands for a complex dtype that the library lacks; see `_partial.py`.
+ABSENT = object()
+
 
 def native_dtypes(b: Backend) -> tuple[DType, ...]:
     """Those that are computed as they are."""
@@ -89,8 +92,13 @@ def keep_bfloat16(b: Backend, product: Array, first: Array, *others: Array | Non
     return cast(b, product, first.dtype) if alike else product
 
 
+def complex_dtype(b: Backend, x: Array) -> DType:
+    """That of the same precision, which may be `ABSENT`."""
+    return b.xp.complex128 if is_double(b, x) else b.xp.complex64
+
+
 def complexify(b: Backend, x: Array) -> Array:
-    return cast(b, x, b.xp.complex128 if is_double(b, x) else b.xp.complex64)
+    return cast(b, x, complex_dtype(b, x))
 
 
 def copy(b: Backend, x: Array) -> Array:

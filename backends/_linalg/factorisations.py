@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from .._typing import Array
 from .dispatch import replaceable
-from .dtypes import complexify, is_complex
-from .elementary import adjoint, eye, nan_unless, skew
+from .dtypes import ABSENT, complex_dtype, complexify, is_complex
+from .elementary import adjoint, eye, join, nan_unless, safe_scale, skew
 from .primitive import primitive
 
 if TYPE_CHECKING:
@@ -64,12 +64,39 @@ def schur_skew(b: Backend, A: Array, /) -> tuple[Array, Array]:
     a zero if the size is odd. For complex `A`, T is diagonal.
     """
     xp, p, I = b.xp, A.shape[-1], eye(b, A)
-    w, Z = b.eigh(1j * complexify(b, A))
-    if is_complex(b, A):
-        return -1j * I * w, Z
+    if complex_dtype(b, A) is ABSENT:
+        planes = _planes(b, A)
+    else:
+        w, Z = b.eigh(1j * complexify(b, A))
+        if is_complex(b, A):
+            return -1j * I * w, Z
+        planes = [xp.real(Z), xp.imag(Z)]
     # The real and imaginary parts of an eigenvector span its plane. They lose orthogonality as
     # θ nears zero, where any basis will do; QR in order of descending θ supplies one.
-    parts = xp.reshape(xp.stack([xp.real(Z), xp.imag(Z)], axis=-1), (*A.shape[:-1], 2 * p))
+    parts = xp.reshape(xp.stack(planes, axis=-1), (*A.shape[:-1], 2 * planes[0].shape[-1]))
     W = factorise(b, "qr", parts[..., :p])[0]
     pairs = b.constant([[float(i // 2 == j // 2) for j in range(p)] for i in range(p)], A)
     return skew(b, adjoint(b, W) @ A @ W) * pairs, W
+
+
+def _planes(b: Backend, A: Array) -> list[Array]:
+    """Those parts in real arithmetic (Ward and Gray 1978), followed by zeros.
+
+    Reflections make A tridiagonal. It then maps odd coordinates to even ones, and an SVD of that
+    block pairs them.
+    """
+    xp, p, I = b.xp, A.shape[-1], eye(b, A)
+    W, T = I + 0 * A, A
+    for j in range(p - 2):
+        x = T[..., j : j + 1] * b.constant([[float(i > j)] for i in range(p)], A)
+        x, e = x / safe_scale(b, x), I[:, j + 1 : j + 2]
+        length = xp.where(b.norm(x) > 0, b.norm(x), 1.0)
+        v = x + xp.where(x[..., j + 1 : j + 2, :] < 0, -length, length) * e
+        u = adjoint(b, v) * (2 / b.gram(v, v))
+        T = T - v @ (u @ T)
+        T, W = T - (T @ v) @ u, W - (W @ v) @ u
+    if p == 1:
+        return [W, W]
+    left, _, right = b.svd(T[..., ::2, 1::2])
+    planes = W[..., ::2] @ left, W[..., 1::2] @ adjoint(b, right)
+    return [join(b, [X, 0 * X[..., :1]], -1) for X in planes]

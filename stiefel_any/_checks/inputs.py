@@ -10,6 +10,7 @@ from ..backends._frames.mass import Mass
 from ..backends._frames.space import Space
 from ..backends._kernel import Kernel
 from ..backends._linalg.dtypes import (
+    ABSENT,
     cast,
     default_float,
     half_eps,
@@ -147,7 +148,13 @@ def _promote(b: Backend, like: Array, named: dict[str, Any], found: dict[str, Ar
     dtypes += [_floating(b, *item) for item in found.items()]
     halves = [dtype for dtype in dtypes if half_eps(b, dtype)]
     dtypes = [xp.float32 if dtype in halves else dtype for dtype in dtypes]
-    dtypes += [xp.complex64 for value in lists.values() if value.dtype.kind == "c"]
+    for name in (name for name, value in lists.items() if value.dtype.kind == "c"):
+        if xp.complex64 is ABSENT:
+            raise TypeError(
+                f"{name} is complex, but {b.name} has no complex dtypes; convert all arguments to "
+                "a library that has, such as NumPy."
+            )
+        dtypes.append(xp.complex64)
     dtype = xp.result_type(*dtypes)
     half = halves[0] if halves and halves.count(halves[0]) == len(dtypes) else None
     rounding = max([0.0, *(half_eps(b, d) for d in halves)])

@@ -22,10 +22,10 @@ LAYERS = [
     "backends._typing backends._versions",
     "backends._linalg",
     "backends._frames",
-    "backends._kernel backends._backend backends._heap backends._threads",
+    "backends._kernel backends._backend backends._heap backends._threads backends._partial",
     "backends._registry",
     "backends._native",
-    "backends._numpy backends._torch backends._jax backends._cupy backends._dask",
+    "backends._numpy backends._torch backends._jax backends._cupy backends._dask backends._mlx",
     "backends._libraries backends._drivers",
     "backends",
     "_checks",
@@ -90,7 +90,7 @@ def test_only_backends_and_integrations_name_an_array_library():
     for module in MODULES:
         libraries = {name.partition(".")[0] for name in imports(module)}
         if not layer(module).startswith(("backends", "integrations")):
-            others = {"torch", "jax", "cupy", "cupyx", "dask", "array_api_compat"}
+            others = {"torch", "jax", "cupy", "cupyx", "dask", "mlx", "array_api_compat"}
             assert not libraries & others, module
         if layer(module) in ("retractions", "geometry"):
             assert not libraries & {"numpy", "scipy"}, module

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 # "dpnp" may be named too. It needs Intel's runtime, and so an environment of its own.
-DEFAULT = "numpy,torch,jax,strict,cupy,dask"
+DEFAULT = "numpy,torch,jax,strict,cupy,dask,mlx"
 NAMES = (os.environ.get("STIEFEL_ANY_TEST_LIBRARIES") or DEFAULT).replace(",", " ").split()
 
 
@@ -33,7 +33,7 @@ class Library:
 
     def __init__(self, name):
         self.name = name
-        packages = {"strict": "array_api_strict", "dask": "dask.array"}
+        packages = {"strict": "array_api_strict", "dask": "dask.array", "mlx": "mlx.core"}
         self.module = (
             load_cupy() if name == "cupy" else pytest.importorskip(packages.get(name, name))
         )
@@ -49,6 +49,10 @@ class Library:
         if self.name == "dask":
             rows = {x.ndim - 2: max(1, -(-x.shape[-2] // 2))} if x.ndim > 1 else {}
             return module.from_array(x, chunks=-1).rechunk(rows)
+        if self.name == "mlx":  # left alone, it would round doubles
+            if x.dtype == "complex128":
+                pytest.skip("MLX has no complex128")
+            return module.array(x, dtype=getattr(module, x.dtype.name, module.bool_))
         return module.asarray(x)
 
     def host(self, x):

@@ -1,0 +1,29 @@
+"""Minimising in MLX."""
+
+from collections.abc import Callable
+
+import mlx.core as mx
+
+from .._frames.driver import Cost, Driver, Vector
+from .._typing import Array
+
+
+class MlxDriver(Driver):
+    differentiates = True
+
+    def value_and_gradient(self, cost: Cost, x: Vector) -> tuple[Array, Vector]:
+        def total(x: Vector) -> tuple[Array, Array]:
+            value = cost(x)
+            if not self.b.tracked(value):
+                raise TypeError(
+                    "MLX finds no path from the point to the cost; compute it with MLX's "
+                    "operations, without item or NumPy, or pass gradient."
+                )
+            return value.sum(), value
+
+        (_, value), Z = mx.value_and_grad(total)(x)
+        return value, Z
+
+    def hessian(self, cost: Cost, x: Vector) -> Callable[[Vector], Vector]:
+        # It is self-adjoint, and more of MLX's operations have a reverse mode than a forward one.
+        return lambda D: mx.vjp(lambda *x: self.value_and_gradient(cost, list(x))[1], x, D)[1]

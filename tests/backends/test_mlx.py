@@ -1,0 +1,312 @@
+"""What is MLX's own: its transforms, its streams, and the gaps in its linear algebra."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.linalg
+import truth
+from calls import ALL, triple
+from libraries import Library
+from truth import CLOSED_FORM, DISTINCT, H, assert_close, gaussian, sample
+
+import stiefel_any as st
+from stiefel_any import subspaces
+from stiefel_any.backends import get_backend
+
+mx = pytest.importorskip("mlx.core")
+lib, longer = Library("mlx"), pytest.mark.longer
+
+WEIGHTS = np.linspace(1, 2, 7)
+MASS = np.diag(WEIGHTS) + 0.1
+
+
+def mass_like(U, B):
+    return B if isinstance(U, np.ndarray) else lib.array(B).astype(U.dtype)
+
+
+def in_mass(B):
+    def call(U, xi, V):
+        mass = mass_like(U, B)
+        U = st.project(U, mass=mass)
+        return st.retract(U, st.riemannian_gradient(U, V, mass=mass), mass=mass)
+
+    return call
+
+
+CALLS = ALL | {
+    "transport": lambda U, xi, V: st.transport(U, xi, st.project_tangent(U, V)),
+    "parallel": lambda U, xi, V: st.parallel_transport(U, xi, st.project_tangent(U, V)),
+    "hessian": lambda U, xi, V: st.riemannian_hessian(U, V, U + V, xi),
+    "median": lambda U, xi, V: st.median([U, V, st.retract(U, st.project_tangent(U, V**2))]).point,
+    "pairwise": lambda U, xi, V: st.pairwise_distances([U, V], [st.retract(U, -xi)]),
+    "chart": lambda U, xi, V: st.chart(U).frame(st.chart(U).coordinates(V) / 2),
+    "angles": lambda U, xi, V: subspaces.angles(U, V),
+    "span log": lambda U, xi, V: subspaces.log(U, V),
+    "span exp": lambda U, xi, V: subspaces.exp(U, subspaces.project_tangent(U, xi)),
+    "span distance": lambda U, xi, V: subspaces.distance(U, V),
+    "span connect": lambda U, xi, V: subspaces.connect(U, V)(0.3),
+    "span pairwise": lambda U, xi, V: subspaces.pairwise_distances([U, V], [st.retract(U, -xi)]),
+    "span cubic": lambda U, xi, V: subspaces.interpolate([0, 1], [U, V], kind="cubic")(0.3),
+    "weights": in_mass(WEIGHTS),
+    "dense mass": in_mass(MASS),
+}
+#: These loop until their values settle, or read them on the host.
+UNTRACEABLE = {"inverse exp", "inverse exp_canonical", "distance", "parallel", "pairwise"}
+UNTRACEABLE |= {"barycenter", "median"}
+
+
+def of_free_matrices(name):
+    """The call as a function of one unconstrained array, so that any direction may be tried."""
+
+    def f(X):
+        U = st.project(X[0])
+        return CALLS[name](U, st.project_tangent(U, X[1]), st.project(X[2]))
+
+    return f
+
+
+def check_derivatives(rng, f, X, dtype="float64", modes=("reverse", "forward")):
+    """Against central differences of NumPy's values, in double precision."""
+    D, h = gaussian(rng, X.shape, X.dtype), 1e-5
+    slope = (f(X + h * D) - f(X - h * D)) / (2 * h)
+    G = gaussian(rng, np.shape(slope), slope.dtype)
+    tolerance = (1e-6 if dtype == "float64" else 2e-4) * max(1, np.abs(slope).max())
+    x, d = (lib.array(A.astype(dtype)) for A in (X, D))
+    if "forward" in modes:
+        assert_close(lib.host(mx.jvp(f, [x], [d])[1][0]), slope, tolerance)
+    g = lib.array(G.astype(dtype if np.iscomplexobj(G) else np.finfo(dtype).dtype))
+    gradient = lib.host(mx.grad(lambda x: (f(x) * g.conj()).real.sum())(x))
+    assert_close(np.vdot(gradient, D).real, np.vdot(G, slope).real, 5 * tolerance)
+
+
+@longer(name=["retract polar_light", "inverse qr", "distance", "cubic"], dtype=["float64"])
+@pytest.mark.parametrize("dtype", ["float64", "complex64"])
+@pytest.mark.parametrize("name", CALLS)
+def test_derivatives(rng, name, dtype):
+    X = np.stack(triple(rng, 7, 3, dtype=np.result_type(dtype, float)))
+    check_derivatives(rng, of_free_matrices(name), X, dtype)
+
+
+@longer
+@pytest.mark.parametrize("method", DISTINCT)
+@pytest.mark.parametrize(
+    "step",
+    [{"norm": 0}, {"norm": 1.2, "kind": "repeated"}, {"norm": 30, "kind": "rank one"}],
+    ids=str,
+)
+def test_derivatives_at_degenerate_steps(rng, method, step):
+    def f(X):
+        V = st.retract(X[0], X[1], method=method, check=False)
+        return (
+            V if step["norm"] > 2 else V + st.inverse_retract(X[0], V, method=method, check=False)
+        )
+
+    def on_manifold(X):
+        U = st.project(X[0])
+        return f((U, st.project_tangent(U, X[1])))
+
+    check_derivatives(rng, on_manifold, np.stack(sample(rng, 7, 3, **step)))
+
+
+@longer(method=["polar_light"])
+@pytest.mark.parametrize("method", CLOSED_FORM)
+def test_second_derivatives(rng, method):
+    U, xi = sample(rng, 5, 2)
+    W = gaussian(rng, U.shape)
+
+    def gradient(Z):
+        def cost(Z):
+            base = lib.array(U)
+            V = st.retract(base, st.project_tangent(base, Z), method=method)
+            return (
+                st.inverse_retract(base, st.project(V + W.item(0) / 9), method=method) ** 3
+            ).sum()
+
+        return lib.call(mx.grad(cost), Z) if isinstance(Z, np.ndarray) else mx.grad(cost)(Z)
+
+    check_derivatives(rng, gradient, xi)
+
+
+def test_a_derivative_by_the_mass_and_by_the_time(rng):
+    U, xi = sample(rng, 7, 3)
+    check_derivatives(rng, lambda w: st.project(mass_like(w, U), mass=w), WEIGHTS)
+    check_derivatives(
+        rng, lambda w: st.project(mass_like(w, U), mass=lambda X: w[:, None] * X), WEIGHTS
+    )
+    curve = lambda t: st.curve(mass_like(t, U), mass_like(t, xi))(t)  # noqa: E731
+    check_derivatives(rng, curve, np.array([0.0, 0.4]))
+
+
+def test_what_has_no_derivative_says_so(rng):
+    U, _, V = map(lib.array, triple(rng, 4, 1))
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        mx.grad(lambda V: mx.grad(lambda V: st.log(U, V).sum())(V).sum())(V)
+    with pytest.raises(NotImplementedError, match="no derivative of eigh, svd or qr"):
+        mx.grad(lambda V: get_backend(V).svd(V)[1].sum())(V)
+    with pytest.raises(TypeError, match="weights is read on the host"):
+        mx.grad(lambda w: st.barycenter([U, V], weights=w).point.sum())(mx.ones(2))
+    with pytest.raises(ValueError, match="not tangent"):
+        mx.grad(lambda xi: st.retract(U, xi).sum())(U)
+
+
+@pytest.fixture
+def unfused(monkeypatch):
+    """On a CPU, MLX runs g++ for seconds on each fused kernel. If it finds none, it only traces."""
+    monkeypatch.setenv("PATH", "")
+
+
+@longer(name=["retract polar_light", "inverse qr", "distance"], transform=["vmap"])
+@pytest.mark.parametrize("transform", ["vmap", "compile"])
+@pytest.mark.parametrize("name", CALLS)
+def test_tracing_gives_the_value_or_a_clear_error(rng, unfused, name, transform):
+    stacks = triple(rng, 2, 7, 3)
+    expected = [CALLS[name](*arrays) for arrays in zip(*stacks, strict=True)]
+    f = getattr(mx, transform)(lambda *arrays: CALLS[name](*arrays))
+
+    def traced():
+        if transform == "vmap":
+            return lib.call(f, *stacks)
+        return [lib.call(f, *arrays) for arrays in zip(*stacks, strict=True)]
+
+    if name in UNTRACEABLE:
+        with pytest.raises(TypeError, match="outside"):
+            traced()
+    else:
+        assert_close(traced(), expected, 1e-12)
+
+
+@longer(method=["qr"], order=["vmap of grad"])
+@pytest.mark.parametrize("method", ["polar_light", "qr", "cayley"])
+@pytest.mark.parametrize(
+    "order", ["vmap of grad", "grad of vmap", "compile of grad", "grad of compile"]
+)
+def test_gradients_under_tracing(rng, unfused, order, method):
+    U, xi = sample(rng, 2, 7, 3)
+    xi[0], weights = 0, truth.tangent(rng, U)
+
+    def loss(Z, U, weights):
+        V = st.retract(U, st.project_tangent(U, Z), method=method)
+        return (st.inverse_retract(U, V, method=method) * weights).sum()
+
+    outer, _, inner = order.split()
+    f = getattr(mx, inner)(loss)
+    gradient = mx.grad(lambda *X: f(*X).sum()) if outer == "grad" else getattr(mx, outer)(f)
+    assert_close(lib.call(gradient, xi, U, weights), weights, 1e-12)
+
+
+@longer
+def test_a_traced_failure_is_nan_in_its_entry_alone(rng):
+    U, xi = sample(rng, 2, 7, 3, dtype="complex64")
+    V = np.stack([st.retract(U[0], xi[0]), U[1] * np.float32([1, -1, 1])])
+    found = lib.call(mx.vmap(st.inverse_retract), U, V)
+    assert_close(found[0], xi[0], 1e-5)
+    assert np.isnan(found[1]).all()
+    with pytest.raises(TypeError, match="no complex QR"):
+        lib.call(mx.vmap(st.exp), U, xi)
+
+
+@longer
+def test_fused_kernels():
+    script = """
+import mlx.core as mx, stiefel_any as st
+U = st.random_point(7, 3, like=mx.zeros(0), rng=0)
+xi = st.random_tangent(U, rng=1)
+assert abs(mx.compile(st.inner)(U, xi, xi) - (xi * xi).sum()) < 1e-5
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ)
+
+
+@longer(solver=["lbfgs"], dtype=["float32"])
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+@pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
+def test_minimize_by_autodiff(rng, solver, dtype):
+    W = truth.frame(rng, 6, 6, dtype=np.result_type(dtype, float))
+    A = lib.array((W * [1, 2, 5, 6, 7, 8] @ H(W)).astype(dtype))
+    start = lib.array(truth.frame(rng, 6, 2, dtype=dtype))
+    result = subspaces.minimize(lambda U: (U.conj() * (A @ U)).real.sum(), start, solver=solver)
+    U = lib.host(result.point)
+    assert U.dtype == dtype
+    assert_close(U @ H(U), W[:, :2] @ H(W[:, :2]), 30 * truth.eps(U) ** (2 / 3))
+
+
+def test_minimize_says_what_it_cannot_follow(rng):
+    U = lib.array(truth.frame(rng, 4, 2))
+    with pytest.raises(TypeError, match="no path from the point"):
+        st.minimize(lambda U: mx.array(U.sum().item()), U)
+    with pytest.raises(TypeError, match=r"mx\.compile and mx\.vmap"):
+        mx.vmap(lambda U: st.minimize(lambda U: U.sum(), U).point)(U[None])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
+@pytest.mark.parametrize("p", [1, 2, 5])
+def test_a_singular_or_indefinite_entry_is_not_finite(rng, dtype, p):
+    M = (gaussian(rng, (p, p), dtype) + 4 * np.eye(p)[::-1]).astype(dtype)
+    b, S = get_backend(mx.zeros(0)), H(M) @ M
+    F = lib.call(b.inv, np.stack([M, 0 * M]))
+    R = lib.call(b.inv_cholesky, np.stack([S, -S, 0 * S]))
+    assert_close(F[0], np.linalg.inv(M), 50 * truth.eps(M))
+    assert_close(R[0], np.linalg.inv(scipy.linalg.cholesky(S)), 200 * truth.eps(M))
+    assert not np.isfinite(F[1]).any() and np.isnan(R[1:]).all()
+
+
+@pytest.mark.parametrize("shape", [(3000, 2), (2, 3000)], ids=str)
+def test_the_svd_forms_no_large_square(rng, shape):
+    M = gaussian(rng, shape)
+    mx.reset_peak_memory()
+    before = mx.get_active_memory()
+    left, s, right = lib.call(get_backend(mx.zeros(0)).svd, M)
+    assert_close(left * s @ right, M, 1e-13)
+    assert mx.get_peak_memory() - before < 50 * M.nbytes
+
+
+@longer(name=["retract polar_light", "inverse exp"], dtype=["float32"])
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+@pytest.mark.parametrize("name", CALLS)
+def test_the_route_for_a_gpu(rng, monkeypatch, name, dtype):
+    """It guesses ahead, and names the CPU stream for each factorisation."""
+
+    def on_the_cpu(function, *args, stream=None, **options):
+        assert stream == mx.cpu
+        return function(*args, **options)
+
+    monkeypatch.setattr("stiefel_any.backends._mlx.cpu.uses_gpu", lambda _: True)
+    for solver in (solver for solver in dir(mx.linalg) if not solver.startswith("_")):
+        monkeypatch.setattr(mx.linalg, solver, partial(on_the_cpu, getattr(mx.linalg, solver)))
+    given = triple(rng, 7, 3, dtype=dtype)
+    assert_close(lib.call(CALLS[name], *given), CALLS[name](*map(truth.widen, given)), 1e-4)
+
+
+def test_doubles_and_rounded_products_stay_off_the_gpu(monkeypatch):
+    from stiefel_any.backends._mlx import cpu
+
+    single, double = mx.zeros(1), mx.zeros(1, mx.float64)
+    assert cpu._keeps_digits()
+    monkeypatch.setattr(mx, "default_device", lambda: mx.Device(mx.gpu))
+    assert cpu.uses_gpu(single) and not cpu.uses_gpu(double)
+    monkeypatch.setattr(cpu, "_keeps_digits", lambda: False)
+    assert not cpu.uses_gpu(single)
+    assert isinstance(get_backend(single).context(single), mx.StreamContext)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex64", "bfloat16"])
+def test_plain_arrays_on_the_cpu(rng, dtype):
+    """These run on NumPy's backend, which the `lib` fixture turns off."""
+    given = triple(rng, 7, 3, dtype="float32" if dtype == "bfloat16" else dtype)
+    arrays = [lib.array(X).astype(getattr(mx, dtype)) for X in given]
+    tolerance = {"float64": 1e-13, "complex64": 1e-4, "bfloat16": 5e-2}[dtype]
+    for name, call in CALLS.items():
+        result, expected = call(*arrays), call(*given)
+        real = dtype == "complex64" and not np.iscomplexobj(expected)
+        assert result.dtype == (mx.float32 if real else arrays[0].dtype), name
+        assert_close(np.array(result.tolist()), expected, tolerance)
+
+
+def test_an_error_holds_an_array_of_mlx(rng):
+    U, xi = sample(rng, 7, 3, norm=2.5)
+    with pytest.raises(st.ConvergenceError) as caught:
+        lib.call(st.log, U, truth.exp(U, xi), max_iter=1, tol=1e-18)
+    assert caught.value.iterate.dtype == mx.float64
