@@ -79,9 +79,12 @@ def library_of(params):
 
 def is_marked(item, params, kind):
     """Whether such a mark covers this combination; docs/contributing.md explains the marks."""
+    names = {library_of(params)}
+    if kind == "longer" and "mlx" in names:  # its eager calls are slow too, so it keeps JAX's pace
+        names.add("jax")
     for mark in item.iter_markers(kind):
         kept = dict(mark.kwargs)
-        if (not mark.args or library_of(params) in mark.args) and (
+        if (not mark.args or names & set(mark.args)) and (
             not kept or any(params[name] not in kept[name] for name in kept.keys() & params)
         ):
             return True

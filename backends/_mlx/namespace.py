@@ -26,12 +26,18 @@ def _sum(x: Array, axis: Any = None, dtype: DType = None, keepdims: bool = False
     return mx.sum(x if dtype is None else x.astype(dtype), axis, keepdims)
 
 
+def _moveaxis(x: Array, source: Any, destination: Any) -> Array:
+    """MLX's own moves one axis only. NumPy gives the order, as the shape of an empty array."""
+    return x.transpose(np.moveaxis(np.empty(range(x.ndim)), source, destination).shape)
+
+
 _MENDED = {
     **{name: _placeless(getattr(mx, name)) for name in ("arange", "empty", "eye", "ones", "zeros")},
     "asarray": _placeless(_asarray),
     "astype": lambda x, dtype, copy=True: x.astype(dtype),
     "bool": mx.bool_,
     "linalg": SimpleNamespace(diagonal=lambda X: mx.diagonal(X, axis1=-2, axis2=-1)),
+    "moveaxis": _moveaxis,
     # MLX's own is unsigned, so that an index before the first would wrap around.
     "searchsorted": lambda *args, **options: mx.searchsorted(*args, **options).astype(mx.int32),
     "sum": _sum,

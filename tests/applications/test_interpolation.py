@@ -141,7 +141,7 @@ def test_owns_its_data_and_pickles(lib, rng, kind):
     x[:] = 0
     if lib.name != "jax":
         points[...] = slopes[...] = 0
-    if lib.name != "strict":  # its devices do not survive pickling
+    if lib.pickles:
         f = pickle.loads(pickle.dumps(f))
     assert_close(lib.host(f([0.7, 0.1])), before, 1e-15)
     assert lib.host(f([])).shape == (0, 7, 3)

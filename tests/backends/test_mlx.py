@@ -1,8 +1,6 @@
 """What is MLX's own: its transforms, its streams, and the gaps in its linear algebra."""
 
-import os
-import subprocess
-import sys
+import pickle
 from functools import partial
 
 import numpy as np
@@ -24,13 +22,13 @@ WEIGHTS = np.linspace(1, 2, 7)
 MASS = np.diag(WEIGHTS) + 0.1
 
 
-def mass_like(U, B):
+def like(U, B):
     return B if isinstance(U, np.ndarray) else lib.array(B).astype(U.dtype)
 
 
 def in_mass(B):
     def call(U, xi, V):
-        mass = mass_like(U, B)
+        mass = like(U, B)
         U = st.project(U, mass=mass)
         return st.retract(U, st.riemannian_gradient(U, V, mass=mass), mass=mass)
 
@@ -41,7 +39,7 @@ CALLS = ALL | {
     "transport": lambda U, xi, V: st.transport(U, xi, st.project_tangent(U, V)),
     "parallel": lambda U, xi, V: st.parallel_transport(U, xi, st.project_tangent(U, V)),
     "hessian": lambda U, xi, V: st.riemannian_hessian(U, V, U + V, xi),
-    "median": lambda U, xi, V: st.median([U, V, st.retract(U, st.project_tangent(U, V**2))]).point,
+    "median": lambda U, xi, V: st.median([U, V, st.project(U + V**2)], method="polar_light").point,
     "pairwise": lambda U, xi, V: st.pairwise_distances([U, V], [st.retract(U, -xi)]),
     "chart": lambda U, xi, V: st.chart(U).frame(st.chart(U).coordinates(V) / 2),
     "angles": lambda U, xi, V: subspaces.angles(U, V),
@@ -69,15 +67,14 @@ def of_free_matrices(name):
     return f
 
 
-def check_derivatives(rng, f, X, dtype="float64", modes=("reverse", "forward")):
+def check_derivatives(rng, f, X, dtype="float64"):
     """Against central differences of NumPy's values, in double precision."""
     D, h = gaussian(rng, X.shape, X.dtype), 1e-5
     slope = (f(X + h * D) - f(X - h * D)) / (2 * h)
     G = gaussian(rng, np.shape(slope), slope.dtype)
     tolerance = (1e-6 if dtype == "float64" else 2e-4) * max(1, np.abs(slope).max())
     x, d = (lib.array(A.astype(dtype)) for A in (X, D))
-    if "forward" in modes:
-        assert_close(lib.host(mx.jvp(f, [x], [d])[1][0]), slope, tolerance)
+    assert_close(lib.host(mx.jvp(f, [x], [d])[1][0]), slope, tolerance)
     g = lib.array(G.astype(dtype if np.iscomplexobj(G) else np.finfo(dtype).dtype))
     gradient = lib.host(mx.grad(lambda x: (f(x) * g.conj()).real.sum())(x))
     assert_close(np.vdot(gradient, D).real, np.vdot(G, slope).real, 5 * tolerance)
@@ -116,15 +113,12 @@ def test_derivatives_at_degenerate_steps(rng, method, step):
 @pytest.mark.parametrize("method", CLOSED_FORM)
 def test_second_derivatives(rng, method):
     U, xi = sample(rng, 5, 2)
-    W = gaussian(rng, U.shape)
 
     def gradient(Z):
         def cost(Z):
             base = lib.array(U)
             V = st.retract(base, st.project_tangent(base, Z), method=method)
-            return (
-                st.inverse_retract(base, st.project(V + W.item(0) / 9), method=method) ** 3
-            ).sum()
+            return (st.inverse_retract(base, st.project(V + 0.1), method=method) ** 3).sum()
 
         return lib.call(mx.grad(cost), Z) if isinstance(Z, np.ndarray) else mx.grad(cost)(Z)
 
@@ -133,11 +127,9 @@ def test_second_derivatives(rng, method):
 
 def test_a_derivative_by_the_mass_and_by_the_time(rng):
     U, xi = sample(rng, 7, 3)
-    check_derivatives(rng, lambda w: st.project(mass_like(w, U), mass=w), WEIGHTS)
-    check_derivatives(
-        rng, lambda w: st.project(mass_like(w, U), mass=lambda X: w[:, None] * X), WEIGHTS
-    )
-    curve = lambda t: st.curve(mass_like(t, U), mass_like(t, xi))(t)  # noqa: E731
+    check_derivatives(rng, lambda w: st.project(like(w, U), mass=w), WEIGHTS)
+    check_derivatives(rng, lambda w: st.project(like(w, U), mass=lambda X: w[:, None] * X), WEIGHTS)
+    curve = lambda t: st.curve(like(t, U), like(t, xi))(t)  # noqa: E731
     check_derivatives(rng, curve, np.array([0.0, 0.4]))
 
 
@@ -153,38 +145,27 @@ def test_what_has_no_derivative_says_so(rng):
         mx.grad(lambda xi: st.retract(U, xi).sum())(U)
 
 
-@pytest.fixture
-def unfused(monkeypatch):
-    """On a CPU, MLX runs g++ for seconds on each fused kernel. If it finds none, it only traces."""
-    monkeypatch.setenv("PATH", "")
-
-
-@longer(name=["retract polar_light", "inverse qr", "distance"], transform=["vmap"])
-@pytest.mark.parametrize("transform", ["vmap", "compile"])
+@longer(name=["retract polar_light", "inverse qr", "distance"])
 @pytest.mark.parametrize("name", CALLS)
-def test_tracing_gives_the_value_or_a_clear_error(rng, unfused, name, transform):
+def test_tracing_gives_the_value_or_a_clear_error(rng, name):
     stacks = triple(rng, 2, 7, 3)
-    expected = [CALLS[name](*arrays) for arrays in zip(*stacks, strict=True)]
-    f = getattr(mx, transform)(lambda *arrays: CALLS[name](*arrays))
-
-    def traced():
-        if transform == "vmap":
-            return lib.call(f, *stacks)
-        return [lib.call(f, *arrays) for arrays in zip(*stacks, strict=True)]
-
+    mapped, compiled = (how(lambda *X: CALLS[name](*X)) for how in (mx.vmap, mx.compile))
+    first = [lib.array(X[0]) for X in stacks]
     if name in UNTRACEABLE:
-        with pytest.raises(TypeError, match="outside"):
-            traced()
-    else:
-        assert_close(traced(), expected, 1e-12)
+        for f, arrays in ((mapped, map(lib.array, stacks)), (compiled, first)):
+            with pytest.raises(TypeError, match="outside"):
+                f(*arrays)
+        return
+    expected = [CALLS[name](*arrays) for arrays in zip(*stacks, strict=True)]
+    assert_close(lib.call(mapped, *stacks), expected, 1e-12)
+    # Only traced: to evaluate it on a CPU, MLX runs g++ for seconds on each fused kernel.
+    assert compiled(*first).shape == expected[0].shape
 
 
 @longer(method=["qr"], order=["vmap of grad"])
 @pytest.mark.parametrize("method", ["polar_light", "qr", "cayley"])
-@pytest.mark.parametrize(
-    "order", ["vmap of grad", "grad of vmap", "compile of grad", "grad of compile"]
-)
-def test_gradients_under_tracing(rng, unfused, order, method):
+@pytest.mark.parametrize("order", ["vmap of grad", "grad of vmap"])
+def test_gradients_under_vmap(rng, order, method):
     U, xi = sample(rng, 2, 7, 3)
     xi[0], weights = 0, truth.tangent(rng, U)
 
@@ -192,9 +173,10 @@ def test_gradients_under_tracing(rng, unfused, order, method):
         V = st.retract(U, st.project_tangent(U, Z), method=method)
         return (st.inverse_retract(U, V, method=method) * weights).sum()
 
-    outer, _, inner = order.split()
-    f = getattr(mx, inner)(loss)
-    gradient = mx.grad(lambda *X: f(*X).sum()) if outer == "grad" else getattr(mx, outer)(f)
+    gradient = {
+        "vmap of grad": mx.vmap(mx.grad(loss)),
+        "grad of vmap": mx.grad(lambda *X: mx.vmap(loss)(*X).sum()),
+    }[order]
     assert_close(lib.call(gradient, xi, U, weights), weights, 1e-12)
 
 
@@ -210,14 +192,18 @@ def test_a_traced_failure_is_nan_in_its_entry_alone(rng):
 
 
 @longer
-def test_fused_kernels():
-    script = """
-import mlx.core as mx, stiefel_any as st
-U = st.random_point(7, 3, like=mx.zeros(0), rng=0)
-xi = st.random_tangent(U, rng=1)
-assert abs(mx.compile(st.inner)(U, xi, xi) - (xi * xi).sum()) < 1e-5
-"""
-    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ)
+@pytest.mark.sampled(name=["inner"])  # the others take g++ minutes
+@pytest.mark.parametrize("name", ["inner", "retract polar_light", "gradient of retract"])
+def test_compiled_values(rng, name):
+    f = CALLS.get(name) or mx.grad(lambda U, xi, V: (st.retract(U, xi) * V).sum(), argnums=1)
+    given = triple(rng, 7, 3, dtype="float32")
+    assert_close(lib.call(mx.compile(f), *given), lib.call(f, *given), 1e-5)
+
+
+def test_a_curve_of_singles_pickles(rng):
+    U, xi = map(lib.array, triple(rng, 7, 3, dtype="float32")[:2])
+    c = st.curve(U, xi)
+    assert_close(lib.host(pickle.loads(pickle.dumps(c))(0.4)), lib.host(c(0.4)), 0)
 
 
 @longer(solver=["lbfgs"], dtype=["float32"])

@@ -102,7 +102,7 @@ def test_a_curve_owns_its_data_and_pickles(lib, rng, method):
         for X in arrays:
             X[...] = 0
     assert_close(lib.host(c([0.4, 30])), before, 0)
-    if lib.name != "strict":  # its devices do not survive pickling
+    if lib.pickles:
         assert_close(lib.host(pickle.loads(pickle.dumps(c))([0.4, 30])), before, 0)
 
 

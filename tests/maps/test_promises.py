@@ -65,7 +65,7 @@ def test_integers_and_lists_become_the_default_float(lib):
     U, xi = np.eye(3, 2, dtype=int), [[0, 0], [0, 0], [1, 0]]
     expected = [[0.5**0.5, 0], [0, 1], [0.5**0.5, 0]]
     for V in (lib.call(st.retract, U, xi), lib.host(st.retract(lib.array(U), xi))):
-        assert V.dtype == ("float32" if lib.name == "torch" else "float64")
+        assert V.dtype == ("float32" if lib.name in ("torch", "mlx") else "float64")
         assert_close(V, expected, 1e-6)
 
 
@@ -81,6 +81,7 @@ def test_a_list_keeps_its_digits_beside_a_double_array(lib, rng):
 def test_precisions_promote(lib, rng, first, second, promoted):
     U, xi, V = triple(rng, 7, 3)
     result = lib.call(st.retract, U.astype(first), xi.astype(second))
+    lib.require(promoted)
     assert result.dtype == promoted
     assert_close(result, V, 1e-6)
 

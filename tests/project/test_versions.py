@@ -72,6 +72,13 @@ def test_an_adapter_for_an_old_library(monkeypatch, adapter, package):
         importlib.import_module(name)
 
 
+def test_an_old_mlx(monkeypatch):
+    """Its version is on `mlx.core` alone."""
+    monkeypatch.setitem(sys.modules, "mlx.core", SimpleNamespace(__version__="0.29.4"))
+    with pytest.raises(ImportError, match=r"needs mlx .* but 0\.29\.4 is installed"):
+        require_recent("mlx")
+
+
 def test_an_old_requirement_is_named_before_it_is_used():
     old = "import array_api_compat as c; c.__version__ = '1.9.1'; del c.is_lazy_array"
     command = [sys.executable, "-c", f"{old}; import stiefel_any"]

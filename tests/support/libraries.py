@@ -33,13 +33,20 @@ class Library:
 
     def __init__(self, name):
         self.name = name
+        #: Strict's devices do not survive pickling, nor do MLX's doubles.
+        self.pickles = name not in ("strict", "mlx")
         packages = {"strict": "array_api_strict", "dask": "dask.array", "mlx": "mlx.core"}
         self.module = (
             load_cupy() if name == "cupy" else pytest.importorskip(packages.get(name, name))
         )
 
+    def require(self, dtype):
+        if self.name == "mlx" and dtype == "complex128":
+            pytest.skip("MLX has no complex128")
+
     def array(self, x):
         x, module = np.array(x), self.module
+        self.require(x.dtype)
         if self.name == "torch":
             return module.from_numpy(x)
         if self.name == "jax":
@@ -50,8 +57,6 @@ class Library:
             rows = {x.ndim - 2: max(1, -(-x.shape[-2] // 2))} if x.ndim > 1 else {}
             return module.from_array(x, chunks=-1).rechunk(rows)
         if self.name == "mlx":  # left alone, it would round doubles
-            if x.dtype == "complex128":
-                pytest.skip("MLX has no complex128")
             return module.array(x, dtype=getattr(module, x.dtype.name, module.bool_))
         return module.asarray(x)
 
