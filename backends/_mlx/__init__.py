@@ -67,7 +67,10 @@ class MlxBackend(PartialBackend):
         return self._tracks and transforms.are_traced(*arrays)
 
     def detach(self, x: Array) -> Array:
-        return mx.stop_gradient(x) if self._tracks else x
+        if not self.tracked(x):
+            return x
+        # A copy, because each read beyond a `stop_gradient` would still walk all the graph before.
+        return self.constant(self.to_host(x), x) if self.known(x) else mx.stop_gradient(x)
 
     def solve_at_zero(
         self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]

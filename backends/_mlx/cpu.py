@@ -1,4 +1,4 @@
-"""Maps that MLX would compute on the CPU, where the compiled engine or NumPy can read its memory."""
+"""Maps that MLX would compute on the CPU, where the engine or NumPy can read its memory."""
 
 import functools
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from .._frames.mass import Mass
 from .._kernel import Kernel
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
+from .namespace import xp
 
 
 def uses_gpu(like: Array) -> bool:
@@ -34,8 +35,7 @@ def run(job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[s
     """The map on NumPy views. MLX would hand each read of a scalar to another thread."""
 
     def back(x: Array) -> Array:
-        x = np.asarray(x, order="C")
-        return mx.array(x, dtype=getattr(mx, x.dtype.name, mx.bool_))
+        return xp.asarray(x, dtype=getattr(xp, x.dtype.name))
 
     mass = None if mass is None else mass._replace(B=np.asarray(mass.B))
     try:

@@ -18,8 +18,9 @@ def _placeless(create: Callable[..., Array]) -> Callable[..., Array]:
 
 def _asarray(values: Any, dtype: DType = None) -> Array:
     """A copy, as a lazy array would see later changes to memory that it shared."""
-    plain = np.asarray(values, order="C") if isinstance(values, np.ndarray | np.generic) else values
-    return mx.array(plain, dtype=dtype)
+    if isinstance(values, np.ndarray | np.generic):
+        values = np.asarray(values, order="C")
+    return mx.array(values, dtype=dtype)
 
 
 def _sum(x: Array, axis: Any = None, dtype: DType = None, keepdims: bool = False) -> Array:

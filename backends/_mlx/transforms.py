@@ -49,7 +49,7 @@ def differentiate(b: Any, rule: Rule, function: Callable[..., Any], *arrays: Arr
     @mx.custom_function
     def primitive(*arrays: Array) -> Any:
         # Forward mode would go through the steps as well, and stop at a factorisation.
-        return function(b.untracked(b.known(*arrays)), *map(mx.stop_gradient, arrays))
+        return function(b.untracked(b.known(*arrays)), *map(b.detach, arrays))
 
     @primitive.vjp
     def pull(given: Any, gradient: Any, result: Any) -> Any:

@@ -35,11 +35,18 @@ def in_mass(B):
     return call
 
 
+def median_of_three(U, xi, V):
+    """At the corners of a triangle that is not flat, where the descent is quick."""
+    other = st.project_tangent(U, V[::-1])
+    third = st.retract(U, 0.8 * other / st.norm(U, other))
+    return st.median([U, V, third], method="polar_light").point
+
+
 CALLS = ALL | {
     "transport": lambda U, xi, V: st.transport(U, xi, st.project_tangent(U, V)),
     "parallel": lambda U, xi, V: st.parallel_transport(U, xi, st.project_tangent(U, V)),
     "hessian": lambda U, xi, V: st.riemannian_hessian(U, V, U + V, xi),
-    "median": lambda U, xi, V: st.median([U, V, st.project(U + V**2)], method="polar_light").point,
+    "median": median_of_three,
     "pairwise": lambda U, xi, V: st.pairwise_distances([U, V], [st.retract(U, -xi)]),
     "chart": lambda U, xi, V: st.chart(U).frame(st.chart(U).coordinates(V) / 2),
     "angles": lambda U, xi, V: subspaces.angles(U, V),

@@ -72,13 +72,20 @@ def test_the_value_or_what_is_missing(rng, partial, name):
 
 @longer(partial=["bare strict", "marray"])
 @on("bare strict", "marray", "ndonnx", "cubed")
-def test_a_step_a_missing_solver_and_bad_input(rng, partial):
+def test_a_step_and_a_missing_solver(rng, partial):
     (array, host), (U, xi) = partial, sample(rng, 5, 2, norm=0.3)
     assert_close(host(st.retract(array(U), array(xi))), truth.retract(U, xi, "polar_light"), 1e-14)
     with pytest.raises(TypeError, match=r"needs linalg\.cholesky.* no eigh, inv, .* either"):
         st.retract(array(U), array(xi), method="qr")
+
+
+@longer(partial=["bare strict", "marray"])
+@pytest.mark.sampled(partial=["cubed"])
+@on("bare strict", "marray", "ndonnx", "cubed")
+def test_bad_input_is_named(rng, partial):
+    U, xi = map(partial[0], sample(rng, 5, 2))
     with pytest.raises(ValueError, match="U is not orthonormal"):
-        st.retract(array(2 * U), array(xi))
+        st.retract(2 * U, xi)
 
 
 @longer

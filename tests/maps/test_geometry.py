@@ -111,6 +111,7 @@ def test_log_between_unrelated_frames(lib, rng, dtype, metric):
 
 @pytest.mark.sampled("jax", "strict", "cupy", "dask", metric=[1.0])
 @pytest.mark.sampled("strict", "cupy", "dask", shape=[(5, 4)])
+@pytest.mark.sampled("mlx", shape=[(4, 4)])
 @pytest.mark.longer("torch", metric=[1.0])
 @pytest.mark.longer("jax", "strict", "cupy", "dask")
 @pytest.mark.parametrize("metric", [1.0, 0.5])
