@@ -37,7 +37,7 @@ class PartialBackend(Backend):
             return super().to_host(x)
         except (AttributeError, BufferError, TypeError):  # DLPack is absent, or has no `device`
             x = x.unwrap_numpy() if hasattr(x, "unwrap_numpy") else x  # as in ndonnx
-            return np.array(x if hasattr(x, "__array__") else np.from_dlpack(x))
+            return (np.asarray(x) if hasattr(x, "__array__") else np.from_dlpack(x)).copy()
 
     def known(self, *arrays: Array) -> bool:
         """A lazy array may hold data, as in ndonnx, and so open the routes that need no solver."""
@@ -94,16 +94,26 @@ class _Linalg:
         self._missing = [name for name in _SOLVERS if not hasattr(own, name)]
         self.diagonal = getattr(own, "diagonal", self._diagonal)
         for name in _SOLVERS:
-            setattr(self, name, getattr(own, name, functools.partial(self._refuse, name)))
+            setattr(self, name, functools.partial(self._call, name))
 
     def _diagonal(self, X: Array) -> Array:
         *batch, m, k = X.shape
         stop = max(0, (min(m, k) - 1) * (k + 1) + 1)
         return self._xp.reshape(X, (*batch, m * k))[..., : stop : k + 1]
 
-    def _refuse(self, name: str, *_: Any, **__: Any) -> Any:
+    def _call(self, name: str, X: Array, *others: Array, **options: Any) -> Any:
+        if name in self._missing:
+            raise self._lacks(name)
+        try:
+            return getattr(self._xp.linalg, name)(X, *others, **options)
+        except ValueError as error:
+            if X.ndim > 2 and "dimensions" in str(error):  # as in Cubed
+                raise self._lacks(f"{name} of a stack") from error
+            raise
+
+    def _lacks(self, name: str) -> TypeError:
         others = ", ".join(other for other in self._missing if other != name)
-        raise TypeError(
+        return TypeError(
             f"This call needs linalg.{name}, which {self._xp.__name__} lacks"
             f"{f' (it has no {others} either)' if others else ''}. Convert the arrays to a library "
             "with the standard's linalg extension, such as NumPy, or pass register_backend a "

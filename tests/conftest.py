@@ -39,8 +39,9 @@ def eager(request):
 def libraries_compute_for_themselves(request, monkeypatch):
     """CPU arrays would run on NumPy, and leave untested the code that a GPU runs."""
     params = getattr(getattr(request.node, "callspec", None), "params", {})
-    name = library_of(params)
-    if name in ("jax", "mlx") or "torch" in (params.get("lib"), params.get("eager")):
+    torch = "torch" in (params.get("lib"), params.get("eager"))
+    name = "torch" if torch else library_of(params)
+    if torch or name in ("jax", "mlx"):
         pytest.importorskip(name)
         monkeypatch.setattr(f"stiefel_any.backends._{name}.cpu.are_plain", lambda _: False)
 

@@ -97,6 +97,14 @@ def test_an_onnx_graph_without_values():
         st.project(U)
 
 
+@longer
+@on("cubed")
+def test_a_solver_that_takes_no_stack(partial):
+    M = partial[0](np.ones((2, 3, 2)))
+    with pytest.raises(TypeError, match=r"needs linalg\.svd of a stack, which cubed lacks"):
+        get_backend(M).svd(M)
+
+
 def test_masked_entries_are_refused():
     xp, U = pytest.importorskip("marray").masked_namespace(np), np.eye(3, 2)
     with pytest.raises(TypeError, match="Masked entries have no value"):
