@@ -40,7 +40,8 @@ def libraries_compute_for_themselves(request, monkeypatch):
     """CPU arrays would run on NumPy, and leave untested the code that a GPU runs."""
     params = getattr(getattr(request.node, "callspec", None), "params", {})
     torch = "torch" in (params.get("lib"), params.get("eager"))
-    if name := "torch" if torch else "jax" if library_of(params) == "jax" else None:
+    name = "torch" if torch else library_of(params)
+    if torch or name in ("jax", "mlx"):
         pytest.importorskip(name)
         monkeypatch.setattr(f"stiefel_any.backends._{name}.cpu.are_plain", lambda _: False)
 
@@ -79,9 +80,12 @@ def library_of(params):
 
 def is_marked(item, params, kind):
     """Whether such a mark covers this combination; docs/contributing.md explains the marks."""
+    names = {library_of(params)}
+    if kind == "longer" and "mlx" in names:  # its eager calls are slow too, so it keeps JAX's pace
+        names.add("jax")
     for mark in item.iter_markers(kind):
         kept = dict(mark.kwargs)
-        if (not mark.args or library_of(params) in mark.args) and (
+        if (not mark.args or names & set(mark.args)) and (
             not kept or any(params[name] not in kept[name] for name in kept.keys() & params)
         ):
             return True

@@ -1,13 +1,16 @@
 """The array libraries under test, behind one small interface."""
 
 import importlib
+import os
 import sys
 
 import cupy_standin
 import numpy as np
 import pytest
 
-NAMES = ["numpy", "torch", "jax", "strict", "cupy", "dask"]
+# "dpnp" may be named too. It needs Intel's runtime, and so an environment of its own.
+DEFAULT = "numpy,torch,jax,strict,cupy,dask,mlx"
+NAMES = (os.environ.get("STIEFEL_ANY_TEST_LIBRARIES") or DEFAULT).replace(",", " ").split()
 
 
 def load_cupy():
@@ -30,13 +33,20 @@ class Library:
 
     def __init__(self, name):
         self.name = name
-        packages = {"strict": "array_api_strict", "dask": "dask.array"}
+        #: Strict's devices do not survive pickling, nor do MLX's doubles.
+        self.pickles = name not in ("strict", "mlx")
+        packages = {"strict": "array_api_strict", "dask": "dask.array", "mlx": "mlx.core"}
         self.module = (
             load_cupy() if name == "cupy" else pytest.importorskip(packages.get(name, name))
         )
 
+    def require(self, dtype):
+        if self.name == "mlx" and dtype == "complex128":
+            pytest.skip("MLX has no complex128")
+
     def array(self, x):
         x, module = np.array(x), self.module
+        self.require(x.dtype)
         if self.name == "torch":
             return module.from_numpy(x)
         if self.name == "jax":
@@ -46,6 +56,8 @@ class Library:
         if self.name == "dask":
             rows = {x.ndim - 2: max(1, -(-x.shape[-2] // 2))} if x.ndim > 1 else {}
             return module.from_array(x, chunks=-1).rechunk(rows)
+        if self.name == "mlx":  # left alone, it would round doubles
+            return module.array(x, dtype=getattr(module, x.dtype.name, module.bool_))
         return module.asarray(x)
 
     def host(self, x):
@@ -57,6 +69,8 @@ class Library:
             return np.asarray(x.compute(scheduler="synchronous"))
         if self.name == "torch":
             return x.numpy(force=True)
+        if self.name == "dpnp":
+            return self.module.asnumpy(x)
         return x.get() if self.name == "cupy" else np.asarray(x)
 
     def call(self, function, *arrays, **options):
