@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..backends import Backend
-from ..backends._linalg.dtypes import complexify, is_complex
+from ..backends._linalg.dtypes import ABSENT, complex_dtype, complexify, is_complex
 from ..backends._linalg.elementary import (
     adjoint,
     conj,
@@ -17,20 +17,30 @@ from ..backends._linalg.elementary import (
     sinc,
     skew,
 )
+from ..backends._linalg.exponential import expm_skew
+from ..backends._linalg.frechet import expm_skew_frechet
 from ..backends._typing import Array
 from .exponential import generator, halves, tangent_part
 
 
 def _diagonalize(b: Backend, X: Array) -> tuple[Array, Array, Array]:
-    """For skew X: its eigenvectors, the divided differences of exp on its spectrum, and expm X."""
+    """For skew X: its eigenvectors, the divided differences of exp on its spectrum, and expm X.
+
+    Without complex numbers, X itself stands for the first two.
+    """
+    if complex_dtype(b, X) is ABSENT:
+        return X, X, expm_skew(b, X)
     w, W = b.eigh(1j * complexify(b, X))
     half = b.xp.exp(-0.5j * complexify(b, w))
     differences = b.xp.matrix_transpose(half) * half * sinc(b, (adjoint(b, w) - w) / 2)
     return W, differences, _like(b, (W * half**2) @ adjoint(b, W), X)
 
 
-def _frechet(b: Backend, W: Array, differences: Array, D: Array) -> Array:
-    """The Daleckii–Krein formula."""
+def _frechet(b: Backend, W: Array, differences: Array, D: Array, back: bool = False) -> Array:
+    """The Daleckii–Krein formula. Its adjoint, `back`, is the derivative at -X."""
+    if complex_dtype(b, D) is ABSENT:
+        return expm_skew_frechet(b, -W if back else W, D).change
+    differences = conj(b, differences) if back else differences
     return _like(b, W @ (b.gram(W, complexify(b, D)) @ W * differences) @ adjoint(b, W), D)
 
 
@@ -63,8 +73,8 @@ class Differential(NamedTuple):
     def adjoint(self, b: Backend, r: Array, beta: float) -> Array:
         p = r.shape[-1]
         padded = r @ adjoint(b, self.twist) @ eye(b, adjoint(b, r))[:p, :]
-        D = _frechet(b, self.flow_vectors, conj(b, self.flow_differences), padded)
-        T = _frechet(b, self.twist_vectors, conj(b, self.twist_differences), b.gram(self.flow, r))
+        D = _frechet(b, self.flow_vectors, self.flow_differences, padded, True)
+        T = _frechet(b, self.twist_vectors, self.twist_differences, b.gram(self.flow, r), True)
         A = skew(b, 2 * beta * D[..., :p, :p] + (1 - 2 * beta) * T)
         return join(b, [A, D[..., p:, :p] - adjoint(b, D[..., :p, p:])], -2)
 
