@@ -1,6 +1,7 @@
 """A whole map as one object, so that a backend can choose where it runs."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ._typing import Array
@@ -36,3 +37,14 @@ def kernel(
         return KERNELS[name]
 
     return declare
+
+
+@contextlib.contextmanager
+def converting_iterate(convert: Callable[[Array], Array]) -> Iterator[None]:
+    """Around a kernel that runs on other arrays: its `ConvergenceError` holds one of those."""
+    try:
+        yield
+    except RuntimeError as error:
+        if hasattr(error, "iterate") and error.iterate is not None:
+            error.iterate = convert(error.iterate)
+        raise

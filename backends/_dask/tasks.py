@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .._frames.span import Reduced, Span, parts_times, split_columns, whiten
-from .._kernel import KERNELS
+from .._kernel import KERNELS, converting_iterate
 from .._linalg.dtypes import eps
 from .._linalg.elementary import adjoint, dot, eye, indicator, join, nan_unless, probe_vectors
 from .._registry import get_backend
@@ -112,10 +112,6 @@ def run_small(
     b, reduced = get_backend(R), Reduced(R, same)
     with b.context(R):
         reduced = reduced if small_mass is None else whiten(b, reduced, small_mass)
-        try:
+        with converting_iterate(lambda _: None):  # coordinates would pass for a frame
             result = b.run(KERNELS[name], split_columns(reduced.coordinates, count), **options)
-        except RuntimeError as error:
-            if hasattr(error, "iterate"):
-                error.iterate = None  # coordinates would pass for a frame
-            raise
         return result if KERNELS[name].scalar else with_witness(reduced.expand(result), R)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._frames.mass import Mass
-from .._kernel import Kernel
+from .._kernel import Kernel, converting_iterate
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
 
@@ -32,12 +32,8 @@ def run(job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[s
     """The map on NumPy views. JAX would dispatch each operation apart, and compile it first."""
     views = [np.asarray(x) for x in arrays]
     mass = None if mass is None else mass._replace(B=np.asarray(mass.B))
-    try:
+    with converting_iterate(lambda X: _beside(X, *arrays)):
         return _beside(NUMPY.backend.run(job, views, mass, **options), *arrays)
-    except RuntimeError as error:
-        if hasattr(error, "iterate"):
-            error.iterate = _beside(error.iterate, *arrays)
-        raise
 
 
 @functools.partial(jax.jit, keep_unused=True)

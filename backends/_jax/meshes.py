@@ -16,6 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._backend import Backend
 from .._frames.space import Space
+from .._kernel import converting_iterate
 from .._typing import Array
 
 # Versions without this have no explicit axes by default, and tracers without a sharding.
@@ -59,14 +60,10 @@ class MeshLayout:
     def call(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
         if not _explicit_axes(self.sharding):
             return function(*args, **options)
-        try:
-            with jax.sharding.use_abstract_mesh(_automatic_mesh(self.sharding).abstract_mesh):
-                args, options = self._loosen((args, options))
-                return function(*args, **options)
-        except RuntimeError as error:
-            if getattr(error, "iterate", None) is not None:
-                error.iterate = self.place(error.iterate)  # type: ignore[attr-defined]
-            raise
+        automatic = _automatic_mesh(self.sharding).abstract_mesh
+        with converting_iterate(self.place), jax.sharding.use_abstract_mesh(automatic):
+            args, options = self._loosen((args, options))
+            return function(*args, **options)
 
     def _loosen(self, arguments: Any) -> Any:
         def loosen(path: Any, x: Any) -> Any:

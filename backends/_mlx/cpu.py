@@ -8,7 +8,7 @@ import mlx.core as mx
 import numpy as np
 
 from .._frames.mass import Mass
-from .._kernel import Kernel
+from .._kernel import Kernel, converting_iterate
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
 from .namespace import xp
@@ -38,9 +38,5 @@ def run(job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[s
         return xp.asarray(x, dtype=getattr(xp, x.dtype.name))
 
     mass = None if mass is None else mass._replace(B=np.asarray(mass.B))
-    try:
+    with converting_iterate(back):
         return back(NUMPY.backend.run(job, [np.asarray(x) for x in arrays], mass, **options))
-    except RuntimeError as error:
-        if hasattr(error, "iterate"):
-            error.iterate = back(error.iterate)
-        raise

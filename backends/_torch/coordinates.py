@@ -14,6 +14,7 @@ import torch
 from torch.autograd.function import once_differentiable
 
 from .._frames.span import Span, split_columns
+from .._kernel import converting_iterate
 from .._registry import get_backend
 from .._typing import Array
 from .placements import ROWS, Axes, joined, replicated, split
@@ -80,12 +81,8 @@ class OnCoordinates(torch.autograd.Function):
         ctx.call = function, group, scalar
         ctx.save_for_backward(*shards)
         coordinates, expand = group.reduce(shards)
-        try:
+        with converting_iterate(expand):
             result = function(*coordinates)
-        except RuntimeError as error:
-            if hasattr(error, "iterate"):
-                error.iterate = expand(error.iterate)
-            raise
         return result if scalar else expand(result)
 
     @staticmethod

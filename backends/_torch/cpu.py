@@ -12,7 +12,7 @@ from torch.overrides import has_torch_function
 from .._backend import Backend
 from .._frames.mass import Mass
 from .._heap import retain_freed_memory
-from .._kernel import Kernel
+from .._kernel import Kernel, converting_iterate
 from .._native import Memory, Plan, plan_for, run_compiled
 from .._native.thresholds import TORCH_WIDEST
 from .._numpy import LIBRARY as NUMPY
@@ -126,12 +126,8 @@ def _resolved(x: Array) -> Array:
 def run_on_numpy(job: Kernel, arrays: Sequence[Array], options: dict[str, Any]) -> Array:
     # Copies both ways, because memory that NumPy has shared can never be resized.
     copies = [x.detach().clone().numpy() for x in arrays]
-    try:
+    with converting_iterate(_tensor):
         return _tensor(Backend.run(NUMPY.backend, job, copies, **options))
-    except RuntimeError as error:
-        if hasattr(error, "iterate"):
-            error.iterate = _tensor(error.iterate)
-        raise
 
 
 def _tensor(x: Array) -> Array:

@@ -17,7 +17,7 @@ from .._backend import Backend
 from .._frames.layout import layout_of
 from .._frames.mass import DEFINITE_REMEDY, NOT_DEFINITE, Mass
 from .._frames.span import Reduced
-from .._kernel import Kernel
+from .._kernel import Kernel, converting_iterate
 from .._linalg.elementary import largest, may_hold_nan
 from .._registry import Library
 from .._typing import Array, DType
@@ -135,13 +135,8 @@ class ShardedBackend(Backend):
 
         # A rank needs whole rows; and all of them, if a dense mass matrix couples them.
         axes = tuple(None if mass else ROWS if axis == COLUMNS else axis for axis in layout.axes)
-        try:
-            with self.context(arrays[0]):
-                result = _on_shards(job, function, arrays, axes)
-        except RuntimeError as error:
-            if hasattr(error, "iterate"):
-                error.iterate = finished(error.iterate)
-            raise
+        with converting_iterate(finished), self.context(arrays[0]):
+            result = _on_shards(job, function, arrays, axes)
         return layout.place(result, 0) if job.scalar else finished(result)
 
     def reduce(self, frames: Array, mass: Mass | None = None) -> Reduced:
