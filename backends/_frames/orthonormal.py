@@ -150,9 +150,10 @@ def gram_spread(b: Backend, H: Array, limit: float) -> Array:
     return b.norm(H - eye(b, H))
 
 
-@replaceable
 def unit_scaled(b: Backend, Y: Array, space: Space) -> Array:
     """A new multiple of Y, with columns of about unit length."""
+    if b.guesses and not b.waits(Y):  # the engine's primitives scale for themselves, or decline
+        return Y
     # First, to keep the squares in range. A complex quotient multiplies by the reciprocal, which
     # overflows for a subnormal number; that of its root does not.
     size = largest(b, Y)

@@ -23,7 +23,7 @@ REPLACEABLE = {
     *("expm_skew_frechet", "companion_frechet", "angle_over_sine_frechet", "taylor_degree"),
     *("solve_lyapunov", "solve_triangular_lyapunov", "triangle", "dot", "probe_vectors"),
     # For these it takes another route.
-    *("evaluate_with_gram", "gram_spread", "unit_scaled", "safe_scale", "find_logarithm"),
+    *("evaluate_with_gram", "gram_spread", "safe_scale", "find_logarithm"),
     # Sharded arrays need their own, and the engine the last three too.
     *("layout_of", "tall_qr", "largest", "may_hold_nan", "probes_exactly"),
     # So do PyTorch's devices.

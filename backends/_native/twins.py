@@ -113,11 +113,6 @@ def _gram_spread(b: Recorder, H: Array, limit: float) -> Array:
     return spread
 
 
-@orthonormal.unit_scaled.register
-def _unit_scaled(b: Recorder, Y: Array, space: Any) -> Array:
-    return Y  # the primitives scale for themselves, and decline what over- or underflows
-
-
 @probes.probes_exactly.register
 def _probes_exactly(b: Recorder, X: Array) -> bool:
     # Other dtypes need several probes, and gain nothing.
