@@ -9,13 +9,15 @@ from .. import __version__
 from . import experiments
 from .check import SIZE, check
 from .demo import demo
-from .hardware import LIBRARIES, Unavailable, available, empty, first_line
+from .hardware import available, empty
 from .memory import is_out_of_memory
+from .namespaces import CHOICES, Unavailable, first_line
 
 
 def _parser() -> argparse.ArgumentParser:
-    def hardware(parser: argparse.ArgumentParser, default: object, backend: str) -> None:
-        parser.add_argument("--backend", choices=LIBRARIES, default=default, help=backend)
+    def hardware(parser: argparse.ArgumentParser, default: object, otherwise: str) -> None:
+        libraries = f"{CHOICES} (default: {otherwise})"
+        parser.add_argument("--backend", default=default, metavar="LIBRARY", help=libraries)
         parser.add_argument("--device", default=default, help="such as cpu, cuda or cuda:1")
 
     def frames(parser: argparse.ArgumentParser, dtype: object, size: object, text: str) -> None:
@@ -30,7 +32,8 @@ def _parser() -> argparse.ArgumentParser:
         description="Map between two POD bases and back, with every method on every library.",
     )
     parser.add_argument("--version", action="version", version=__version__)
-    everything, inherited = "one library (default: all that are installed)", argparse.SUPPRESS
+    # A command's options have no defaults, which would overwrite those given before it.
+    everything, inherited = "each of the first five that is installed", argparse.SUPPRESS
     hardware(parser, None, everything)
     frames(parser, "float64", None, "random N × P frames instead")
     commands = parser.add_subparsers(dest="command")
@@ -53,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     paper.add_argument("--full", action="store_true", help="the paper's sizes; this takes longer")
     paper.add_argument("--out", type=Path, default=Path("paper-results"), metavar="DIR")
-    hardware(paper, inherited, "the library (default: numpy)")
+    hardware(paper, inherited, "numpy")
     return parser
 
 
@@ -82,14 +85,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: argparse.Namespace) -> bool:
     if options.command == "paper":
-        like = empty(options.backend or "numpy", options.device)
+        like = empty("numpy" if options.backend is None else options.backend, options.device)
         experiments.reproduce(options.experiment, like, options.full, options.out)
         return True
-    (likes, missing), passed = available(options.backend, options.device, options.dtype), True
+    likes, missing = available(options.backend, options.device, options.dtype)
+    passed = True
     if options.command == "check":
         passed = check(list(likes.values()), options.dtype, options.size)
     else:
         demo(likes, options.dtype, options.size)
     for line in missing:
-        print(line)
+        print(f"Skipped: {line}")
     return passed

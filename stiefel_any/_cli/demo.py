@@ -13,6 +13,7 @@ from ..examples import fisher_kpp_bases
 from .hardware import milliseconds, place, seconds
 from .memory import reserve
 
+#: The most frames that the host holds at once.
 _HOST_FRAMES = 10
 
 
@@ -26,7 +27,10 @@ def demo(likes: dict[str, Array], dtype: str, size: Sequence[int] | None) -> Non
         print(f"POD bases (100 x 6) of the Fisher-KPP equation at rho = 0.5 and 0.55, in {dtype}")
         frames = align(fisher_kpp_bases([0.5, 0.55]))
 
-    print(f"\n{'method':20}{'library':9}{'time (ms)':>10}{'defect':>10}{'round-trip error':>18}")
+    width = max(map(len, ["library", *likes])) + 2
+    print(
+        f"\n{'method':20}{'library':{width}}{'time (ms)':>10}{'defect':>10}{'round-trip error':>18}"
+    )
     for name, like in likes.items():
         U, V = (place(frame, like) for frame in frames)
         for method in METHODS:
@@ -34,7 +38,7 @@ def demo(likes: dict[str, Array], dtype: str, size: Sequence[int] | None) -> Non
             W = get_backend(U).to_host(call()).astype(complex)  # this also warms it up
             defect = np.abs(W.conj().T @ W - np.eye(W.shape[1])).max()
             error, time = np.linalg.norm(W - frames[1]), milliseconds(seconds(call, 2, 0.02))
-            print(f"{method:20}{name:9}{time:>10}{defect:10.1e}{error:18.1e}", flush=True)
+            print(f"{method:20}{name:{width}}{time:>10}{defect:10.1e}{error:18.1e}", flush=True)
     print(f"\nCompiled kernels: {engine().description}")
 
 

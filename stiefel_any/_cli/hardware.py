@@ -1,20 +1,14 @@
-"""Load a library by name and time work on it, for the command line and the benchmarks."""
+"""Put arrays on a device and time work there, for the command line and the benchmarks."""
 
 import importlib
+import re
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..backends import get_backend
 from ..backends._typing import Array
-from ..backends._versions import require_recent
-
-LIBRARIES = ("numpy", "torch", "jax", "cupy")
-_CUPY_EXTRAS = "'.[cupy-cuda12]' or '.[cupy-cuda13]', for the CUDA version that nvidia-smi shows"
-
-
-class Unavailable(Exception):
-    """A library or device is missing. The message is one line, with the remedy."""
+from .namespaces import LIBRARIES, Unavailable, first_line, load
 
 
 class Available(NamedTuple):
@@ -25,14 +19,20 @@ class Available(NamedTuple):
 
 
 def empty(library: str, device: str | None = None, dtype: str = "float64") -> Array:
-    """An empty array to make others like. For double precision, this turns on JAX's x64 mode."""
-    module = _load(library)
+    """An empty array to make others like.
+
+    For the whole process, this turns on JAX's x64 mode if `dtype` needs it, and sets MLX's device.
+    """
+    library, xp = load(library)
+    if not hasattr(xp, dtype):
+        raise Unavailable(f"{library} has no {dtype}; choose another --dtype")
     try:
-        like = _empty(module, library, device, dtype)
+        like = _empty(xp, library, device, dtype)
+        get_backend(like)
     except Exception as error:  # each library has its own kinds, down to AssertionError
         raise Unavailable(
-            f"{library} cannot use {device or 'its default device'} ({first_line(error)}); try "
-            "another --device or --dtype"
+            f"{library} cannot use {device or 'its default device'} in {dtype} "
+            f"({first_line(error)}); try another --device or --dtype"
         ) from None
     if library == "cupy":
         _try_cuda_libraries(like)
@@ -42,7 +42,7 @@ def empty(library: str, device: str | None = None, dtype: str = "float64") -> Ar
 def available(library: str | None, device: str | None, dtype: str) -> Available:
     """`empty` for that library, or for all."""
     likes, missing = {}, []
-    for name in [library] if library else LIBRARIES:
+    for name in LIBRARIES if library is None else [library]:
         try:
             likes[name] = empty(name, device, dtype)
         except Unavailable as reason:
@@ -52,40 +52,38 @@ def available(library: str | None, device: str | None, dtype: str) -> Available:
     return Available(likes, missing)
 
 
-def _load(library: str) -> Any:
-    try:
-        module = importlib.import_module(library)
-    except Exception as error:
-        if isinstance(error, ModuleNotFoundError) and error.name == library:
-            advice = _CUPY_EXTRAS if library == "cupy" else f"'.[{library}]'"
-            raise Unavailable(f"{library} is not installed: pip install {advice}") from None
-        # No extra helps here; and a second build of CuPy would overwrite the first.
-        raise Unavailable(
-            f"{library} is installed but fails to load ({first_line(error.__cause__ or error)}); "
-            f"see the whole error with: python -c 'import {library}'"
-        ) from None
-    try:
-        require_recent(library)
-    except ImportError as error:
-        raise Unavailable(str(error)) from None
-    return module
+def _empty(xp: Any, library: str, device: str | None, dtype: str) -> Array:
+    def here(**where: Any) -> Array:
+        """Only an entry makes the library allocate, and so try the device."""
+        return xp.ones((1,), dtype=getattr(xp, dtype), **where)[:0]
 
-
-def _empty(module: Any, library: str, device: str | None, dtype: str) -> Array:
     kind, _, number = (device or "").partition(":")
-    if library == "torch":
-        return module.ones(1, dtype=getattr(module, dtype), device=device)[:0]
     if library == "jax":
+        jax = importlib.import_module("jax")
         if dtype in ("float64", "complex128"):
-            module.config.update("jax_enable_x64", True)
-        place = module.devices(kind or None)[int(number or 0)]
-        return module.device_put(module.numpy.zeros(0, dtype), place)
-    if library == "cupy" and kind in ("", "cuda", "gpu"):
-        with module.cuda.Device(int(number or 0)):
-            return module.zeros(1, dtype=dtype)[:0]
-    if library == "numpy" and kind in ("", "cpu"):
-        return module.zeros(0, dtype)
-    raise ValueError("it has no such device")
+            jax.config.update("jax_enable_x64", True)
+        return jax.device_put(xp.zeros(0, dtype), jax.devices(kind or None)[int(number or 0)])
+    if device is None:
+        return here()
+    if library == "cupy" and kind in ("cuda", "gpu"):
+        with xp.cuda.Device(int(number or 0)):
+            return here()
+    if library == "mlx" and kind in ("cpu", "gpu"):
+        xp.set_default_device(xp.Device(getattr(xp, kind), int(number or 0)))
+        return here()
+    if library in ("numpy", "dask") and kind == "cpu":
+        return here()
+    if library in ("numpy", "dask", "cupy", "mlx"):
+        raise ValueError("it has no such device")
+    return here(device=_named(xp, device))
+
+
+def _named(xp: Any, device: str) -> Any:
+    """The standard gives devices no names. So take one that prints as this, or else the text."""
+    listed = (
+        xp.__array_namespace_info__().devices() if hasattr(xp, "__array_namespace_info__") else ()
+    )
+    return next((d for d in listed if device in re.findall(r"[\w:]+", str(d))), device)
 
 
 def _try_cuda_libraries(like: Array) -> None:
@@ -102,13 +100,14 @@ def _try_cuda_libraries(like: Array) -> None:
         ) from None
 
 
-def first_line(error: BaseException, limit: int = 100) -> str:
-    return str(error).strip().partition("\n")[0][:limit] or type(error).__name__
-
-
 def describe(like: Array) -> str:
     """The device of `like`, with the model of a GPU."""
-    name, device = get_backend(like).name, like.device
+    name = get_backend(like).name
+    if name == "MLX":  # its arrays are on no device; operations are
+        return str(importlib.import_module("mlx.core").default_device())
+    device: Any = getattr(like, "device", "its default device")
+    if hasattr(device, "sycl_device"):
+        return f"{device.sycl_device.filter_string} ({device.sycl_device.name})"
     if name == "CuPy":
         runtime = importlib.import_module("cupy").cuda.runtime
         return f"cuda:{device.id} ({runtime.getDeviceProperties(device.id)['name'].decode()})"
@@ -127,13 +126,21 @@ def place(values: Array, like: Array) -> Array:
 
 def wait(x: Array) -> Array:
     """Return `x` once its device has computed it."""
-    name = get_backend(x).name
+    b = get_backend(x)
+    name = b.name
     if name == "JAX":
         x.block_until_ready()
+    elif name == "MLX":
+        importlib.import_module("mlx.core").eval(x)
     elif name == "CuPy":
         x.device.synchronize()
-    elif name == "PyTorch" and x.device.type not in ("cpu", "meta"):
-        importlib.import_module("torch").accelerator.synchronize(x.device)
+    elif name == "PyTorch":
+        if x.device.type not in ("cpu", "meta"):
+            importlib.import_module("torch").accelerator.synchronize(x.device)
+    elif hasattr(x, "sycl_queue"):
+        x.sycl_queue.wait()
+    elif name != "NumPy":  # the standard has no way to wait, but for a copy
+        b.to_host(x)
     return x
 
 

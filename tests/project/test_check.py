@@ -45,6 +45,8 @@ def test_every_public_function_has_a_case():
         ("cupy", "--device cuda:1 --dtype float32 --size 9 3"),
         pytest.param("torch", "--device cpu --dtype complex64", marks=pytest.mark.longer),
         pytest.param("numpy", "--size 2 2", marks=pytest.mark.longer),
+        pytest.param("numpy", "--size 3 1", marks=pytest.mark.longer),
+        pytest.param("mlx", "--dtype float32 --size 9 3", marks=pytest.mark.longer),
     ],
 )
 def test_a_sound_library_passes(capsys, library, options):
@@ -58,6 +60,21 @@ def test_a_sound_library_passes(capsys, library, options):
     error, limit, time, _ = table["retract, polar_light"]
     assert ("--dtype" in options) == (1e-9 < float(error) < float(limit))
     assert float(time) > 0
+
+
+def test_a_standard_namespace_on_a_device_by_name(capsys, only):
+    only("retract, polar_light", "is_point")
+    status, _, output = run(capsys, "check --backend array_api_strict --device device1")
+    assert status == 0
+    assert "Device('device1')" in output and "2 of 2 passed." in output
+
+
+def test_dask_computes_its_results_and_skips_what_it_does_not_promise(capsys, only):
+    only("project", "random_point", "retract, refuses a non-frame")
+    status, table, output = run(capsys, "check --backend dask --size 7 3")
+    assert status == 0
+    assert [row[-1] for row in table.values()] == ["ok", "skipped", "ok"]
+    assert "2 of 2 passed. Skipped: 1." in output
 
 
 def test_flags_may_come_before_the_command(capsys, only):

@@ -7,7 +7,7 @@ import pytest
 from libraries import Library
 
 import stiefel_any as st
-from stiefel_any._cli import hardware, main
+from stiefel_any._cli import hardware, main, namespaces
 from stiefel_any._cli.experiments import accuracy, applications, timings
 from stiefel_any._cli.experiments.setting import Setting
 
@@ -20,11 +20,11 @@ def fail_to_import(monkeypatch, library, error):
     """Not by None in sys.modules, on which array-api-compat would trip unless its cache is warm."""
 
     def importer(name):
-        if name == library:
+        if name.partition(".")[0] == library:
             raise error
         return import_module(name)
 
-    monkeypatch.setattr(hardware, "importlib", SimpleNamespace(import_module=importer))
+    monkeypatch.setattr(namespaces, "importlib", SimpleNamespace(import_module=importer))
 
 
 def test_the_demo_covers_what_is_installed_and_names_what_is_not(capsys, monkeypatch):
@@ -32,7 +32,9 @@ def test_the_demo_covers_what_is_installed_and_names_what_is_not(capsys, monkeyp
     fail_to_import(monkeypatch, "jax", ModuleNotFoundError(name="jax"))
     assert main([]) == 0
     output = capsys.readouterr().out
-    expected = [[method, name] for name in ("numpy", "torch", "cupy") for method in st.METHODS]
+    expected = [
+        [method, name] for name in ("numpy", "torch", "cupy", "mlx") for method in st.METHODS
+    ]
     assert [row[:2] for row in rows(output)] == expected
     assert max(float(value) for row in rows(output) for value in row[3:]) < 1e-13
     assert "jax is not installed: pip install '.[jax]'" in output
@@ -50,11 +52,50 @@ def test_the_demo_on_random_frames(capsys, library):
     assert 1e-9 < max(errors) < 3e-5
 
 
-@pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
+@pytest.mark.parametrize("library", ["numpy", "torch", "jax", "mlx", "array_api_strict"])
 def test_a_missing_device_is_one_line(capsys, library):
     assert main(["--backend", library, "--device", "abacus"]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "cannot use abacus" in line
+
+
+@pytest.mark.parametrize("command", ["", "check", "paper"])
+@pytest.mark.parametrize(
+    ("name", "complaint"),
+    [
+        *((name, "there is no module") for name in ("abacus", "numpy.abacus", ".numpy", "a b", "")),
+        *((name, "is not an array namespace") for name in ("os", "numpy.linalg")),
+    ],
+)
+def test_a_name_that_is_no_library_is_one_line(capsys, command, name, complaint):
+    assert main([*command.split(), "--backend", name]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert complaint in line and "--backend takes numpy, torch" in line
+
+
+@pytest.mark.parametrize("name", ["array_api_strict", "jax.numpy", "mlx", "mlx.core"])
+def test_a_library_by_its_module(name):
+    pytest.importorskip(name)
+    like = hardware.empty(name)
+    assert like.__array_namespace__().__name__.startswith(name)
+    assert like.shape == (0,) and str(like.dtype).endswith("float64")
+
+
+def test_a_dtype_that_one_library_lacks_is_skipped_visibly(capsys, monkeypatch):
+    pytest.importorskip("mlx.core")
+    monkeypatch.setattr(hardware, "LIBRARIES", ("mlx", "numpy"))
+    arguments = ["--dtype", "complex128", "--size", "5", "2"]
+    assert main(arguments) == 0
+    output = capsys.readouterr().out
+    assert {row[1] for row in rows(output)} == {"numpy"}
+    assert "Skipped: mlx has no complex128" in output
+    assert main([*arguments, "--backend", "mlx"]) == 1  # nothing would be left to run
+
+
+def test_a_dtype_that_the_device_lacks_is_one_line(capsys):
+    assert main(["--backend", "array_api_strict", "--device", "no_float64"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "cannot use no_float64 in float64" in line and "--dtype" in line
 
 
 def complaint_about_cupy(capsys):

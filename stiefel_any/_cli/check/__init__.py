@@ -11,14 +11,15 @@ from ... import __version__, show_config
 from ...backends import get_backend
 from ...backends._linalg.dtypes import eps, real_dtype
 from ...backends._typing import Array
-from ..hardware import describe, first_line, milliseconds, place, seconds, wait
+from ..hardware import describe, milliseconds, place, seconds, wait
 from ..memory import is_out_of_memory, reserve
+from ..namespaces import first_line
 from .cases import CASES, Case, samples
 
-#: Too wide for the compiled kernels, which the stacks reach.
 SIZE = (300, 40)
+#: The most frames that the host holds at once.
 _HOST_FRAMES = 40
-_ROW = "| {:35} | {:>7} | {:>7} | {:>9} | {:6} |"
+_ROW = "| {:35} | {:>7} | {:>7} | {:>9} | {:7} |"
 
 
 class Outcome(NamedTuple):
@@ -43,18 +44,23 @@ def _report(like: Array, host: dict[str, Array], setting: str) -> bool:
     placed = {name: place(X, like) for name, X in host.items()}
     print(f"\n{b.name} on {describe(like)}, {setting}, against NumPy in double precision\n")
     print(_ROW.format("function", "error", "limit", "time (ms)", "result"))
-    print(_ROW.format(*("-" * width for width in (35, 7, 7, 9, 6))))
-    faults = []
+    print(_ROW.format(*("-" * width for width in (35, 7, 7, 9, 7))))
+    faults, skipped = [], 0
+    rounding = 100 * eps(b, like) * math.sqrt(max(host["U"].shape[1], 8))
     for case in CASES:
-        limit = 100 * eps(b, like) * math.sqrt(max(host["U"].shape[1], 8))
-        limit = max(4 * limit, 1e-8) if case.iterative else limit
+        if case.whole and b.splits_rows:
+            print(_ROW.format(case.name, "", "", "", "skipped"))
+            skipped += 1
+            continue
+        limit = max(4 * rounding, 1e-8) if case.iterative else rounding
         error, time, fault = _attempt(case, host, placed, like, limit)
         errors = ("", "") if error is None else (f"{error:.0e}", f"{limit:.0e}")
         elapsed = "" if time is None else milliseconds(time)
         print(_ROW.format(case.name, *errors, elapsed, "FAILED" if fault else "ok"), flush=True)
         if fault:
             faults.append(f"- {case.name}: {fault}")
-    print("", *faults, f"{len(CASES) - len(faults)} of {len(CASES)} passed.", sep="\n")
+    ran, others = len(CASES) - skipped, f" Skipped: {skipped}." if skipped else ""
+    print("", *faults, f"{ran - len(faults)} of {ran} passed.{others}", sep="\n")
     return not faults
 
 
@@ -87,7 +93,7 @@ def _misplaced(result: Array, expected: Array, like: Array) -> str:
     b, kind = get_backend(like), expected.dtype.kind
     if get_backend(result) is not b:
         return f"it returned a {get_backend(result).name} array"
-    if result.device != like.device:
+    if getattr(result, "device", None) != getattr(like, "device", None):
         return f"it returned an array on {result.device}"
     if tuple(result.shape) != expected.shape:
         return f"it returned shape {tuple(result.shape)}, not {expected.shape}"

@@ -23,6 +23,8 @@ class Case(NamedTuple):
     iterative: bool = False
     #: The error that it must raise, if any.
     raises: type[Exception] | None = None
+    #: Whether it needs whole frames. Dask draws each block by itself, and solves with no dense B.
+    whole: bool = False
 
 
 def samples(n: int, p: int, dtype: str) -> dict[str, Array]:
@@ -38,7 +40,7 @@ def samples(n: int, p: int, dtype: str) -> dict[str, Array]:
     dense, Ub = np.diag(weights) + 0.1, Us[0]
     Uw, Ud = st.project(Ub, mass=weights), st.project(Ub, mass=dense)
     return {
-        **{"U": U, "xi": xi, "eta": eta, "V": V, "Z": U + xi + Y, "points": np.stack([U, V, Y])},
+        **{"U": U, "xi": xi, "eta": eta, "V": V, "Z": U + xi + Y, "points": np.stack([V, U, Y])},
         **{"H": xi - U @ A, "A": A, "Q": get_backend(A).expm(A), "S": np.eye(p) + A.conj().T @ A},
         **{"Us": Us, "xis": xis, "Vs": st.exp(Us, xis), "long": 8 * xis, "2U": 2 * Ub, "Ub": Ub},
         **{"weights": weights, "Uw": Uw, "xiw": st.random_tangent(Uw, rng=rng, mass=weights)},
@@ -76,6 +78,18 @@ def _own_pair(U: Array, xi: Array) -> Array:
 
 def _interpolate(interpolate: Callable[..., Any], kind: str, points: Array) -> Array:
     return interpolate([0, 1, 2], points, kind=kind)([0.4, 1.5])
+
+
+def _spanned(kind: str, points: Array, U: Array) -> Array:
+    """The part of U in each interpolated span, since the bases may differ."""
+    b, X = get_backend(U), _interpolate(st.subspaces.interpolate, kind, points)
+    with b.context(U):
+        return b.combine((X, b.gram(X, U)))
+
+
+def _hermite(U: Array, V: Array, xi: Array) -> Array:
+    slopes = [xi, st.project_tangent(V, xi)]
+    return st.interpolate([0, 1], [U, V], kind="hermite", derivatives=slopes)([0.4, 0.9])
 
 
 def _smooth(interpolate: Callable[..., Any], points: Array) -> Array:
@@ -119,8 +133,8 @@ CASES = [
     Case("is_point", st.is_point, "U"),
     Case("is_tangent", st.is_tangent, "U xi"),
     Case("exp", st.exp, "U xi"),
-    Case("log", st.log, "U V", True),
-    Case("distance", st.distance, "U V", True),
+    Case("log", st.log, "U V", iterative=True),
+    Case("distance", st.distance, "U V", iterative=True),
     Case("inner", partial(st.inner, metric="canonical"), "U xi eta"),
     Case("norm", st.norm, "U xi"),
     Case("riemannian_gradient", partial(st.riemannian_gradient, metric="canonical"), "U Z"),
@@ -130,36 +144,45 @@ CASES = [
     Case("curve", lambda U, xi: st.curve(U, xi)([0.3, 1.5]), "U xi"),
     Case("connect", lambda U, V: st.connect(U, V)([0.3, 1.5]), "U V"),
     Case("align", partial(st.align, mode="rotation"), "points"),
-    Case("barycenter", lambda points: st.barycenter(points).point, "points", True),
-    Case("median", lambda points: st.median(points).point, "points", True),
+    Case("barycenter", lambda points: st.barycenter(points).point, "points", iterative=True),
+    Case("median", lambda points: st.median(points).point, "points", iterative=True),
     *(
         Case(f"interpolate, {k}", partial(_interpolate, st.interpolate, k), "points")
         for k in _KINDS
     ),
+    Case("interpolate, hermite", _hermite, "U V xi"),
     Case("interpolate, smoothing", partial(_smooth, st.interpolate), "points"),
     Case("chart, coordinates", lambda U, V: st.chart(U).coordinates(V), "U V"),
     Case("chart, frame", partial(_there_and_back, st.chart), "U V"),
-    Case("pairwise_distances", st.pairwise_distances, "points", True),
-    Case("minimize", partial(_fit, st.minimize, "lbfgs"), "U V", True),
+    Case("pairwise_distances", st.pairwise_distances, "points", iterative=True),
+    Case("minimize", partial(_fit, st.minimize, "lbfgs"), "U V", iterative=True),
     Case(
-        "minimize, stack, trust region", partial(_fit, st.minimize, "trust_region"), "Us Vs", True
+        "minimize, stack, trust region",
+        partial(_fit, st.minimize, "trust_region"),
+        "Us Vs",
+        iterative=True,
     ),
-    Case("random_point", _random_point, "U"),
-    Case("random_tangent", partial(st.random_tangent, rng=1), "U"),
+    Case("random_point", _random_point, "U", whole=True),
+    Case("random_tangent", partial(st.random_tangent, rng=1), "U", whole=True),
     Case("subspaces.angles", _spans.angles, "U V"),
     Case("subspaces.distance", _spans.distance, "U V"),
     Case("subspaces.exp", _spans.exp, "U H"),
     Case("subspaces.log", _spans.log, "U V"),
     Case("subspaces.project_tangent", _spans.project_tangent, "U Z"),
     Case("subspaces.connect", lambda U, V: _spans.connect(U, V)(0.3), "U V"),
-    Case("subspaces.barycenter", lambda points: _spans.barycenter(points).point, "points", True),
-    Case("subspaces.median", lambda points: _spans.median(points).point, "points", True),
-    Case("subspaces.interpolate", partial(_interpolate, _spans.interpolate, "linear"), "points"),
+    Case(
+        "subspaces.barycenter",
+        lambda points: _spans.barycenter(points).point,
+        "points",
+        iterative=True,
+    ),
+    Case("subspaces.median", lambda points: _spans.median(points).point, "points", iterative=True),
+    *(Case(f"subspaces.interpolate, {k}", partial(_spanned, k), "points U") for k in _KINDS),
     Case("subspaces.interpolate, smoothing", partial(_smooth, _spans.interpolate), "points"),
     Case("subspaces.chart", partial(_there_and_back, _spans.chart), "U V"),
     Case("subspaces.pairwise_distances", _spans.pairwise_distances, "points"),
     Case("subspaces.parallel_transport", _spans.parallel_transport, "U H H"),
-    Case("subspaces.minimize", partial(_fit, _spans.minimize, "lbfgs"), "U V", True),
+    Case("subspaces.minimize", partial(_fit, _spans.minimize, "lbfgs"), "U V", iterative=True),
     Case("expm", partial(_primitive, "expm"), "A"),
     Case("logm_unitary", partial(_primitive, "logm_unitary"), "Q"),
     Case("inv_sqrtm", partial(_primitive, "inv_sqrtm"), "S"),
@@ -171,7 +194,7 @@ CASES = [
     Case("retract, stack, long steps", st.retract, "Us long"),
     Case("inverse_retract, stack", st.inverse_retract, "Us Vs"),
     Case("exp, stack, long steps", st.exp, "Us long"),
-    Case("log, stack", st.log, "Us Vs", True),
+    Case("log, stack", st.log, "Us Vs", iterative=True),
     Case("curve, stack", lambda U, xi: st.curve(U, xi, method="exp")(0.3), "Us xis"),
     Case("svd, stack", _svd, "xis"),
     Case("retract, mass weights", lambda U, xi, B: st.retract(U, xi, mass=B), "Uw xiw weights"),
@@ -180,6 +203,7 @@ CASES = [
         "riemannian_gradient, dense mass",
         lambda U, Z, B: st.riemannian_gradient(U, Z, mass=B),
         "Ud Zd dense",
+        whole=True,
     ),
     Case("retract, refuses a non-frame", st.retract, "2U Zd", raises=ValueError),
     Case("inverse_retract, refuses -U", st.inverse_retract, "Ub -Ub", raises=st.DomainError),

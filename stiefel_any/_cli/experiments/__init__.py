@@ -1,14 +1,15 @@
 """The five experiments of Jensen and Zimmermann, through the public interface."""
 
 import importlib.util
+from collections.abc import Callable
 from pathlib import Path
 
 from ...backends._typing import Array
 from . import accuracy, applications, timings
-from .report import draw, show, write
+from .report import Table, draw, show, write
 from .setting import Setting
 
-EXPERIMENTS = {
+EXPERIMENTS: dict[str, Callable[[Setting], list[Table]]] = {
     "curves": accuracy.curves,
     "inverses": accuracy.inverses,
     "timings": timings.timings,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from ...backends import get_backend
 from ...backends._typing import Array
 from ..hardware import place
 
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Setting(NamedTuple):
@@ -34,15 +35,17 @@ class Setting(NamedTuple):
         return place(np.stack([U, *ends]), self.like)
 
 
-def on_device(experiment: F) -> F:
+def on_device(
+    experiment: Callable[Concatenate[Setting, P], T],
+) -> Callable[Concatenate[Setting, P], T]:
     """Make the setting's device the current one, which CuPy needs for plain arithmetic."""
 
     @functools.wraps(experiment)
-    def run(setting: Setting, *args: Any, **options: Any) -> Any:
+    def run(setting: Setting, /, *args: P.args, **options: P.kwargs) -> T:
         with get_backend(setting.like).context(setting.like):
             return experiment(setting, *args, **options)
 
-    return cast(F, run)
+    return run
 
 
 def _tangent(rng: np.random.Generator, U: Array, length: float, balanced: bool) -> Array:
