@@ -1,9 +1,11 @@
 """Settings of the documentation site: sphinx-build -W docs site"""
 
-import importlib.util
+import inspect
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.ext.autodoc.mock import _MockObject
+from sphinx.util.inspect import stringify_signature
 
 import stiefel_any
 
@@ -17,10 +19,13 @@ default_role = "code"
 add_module_names = False
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"  # an array of any library is `Any`; the docstrings give the shapes
-# The adapters' docstrings can be read without their libraries.
-_PEERS = ("torch", "jax", "geoopt", "optax", "pymanopt", "pymor", "sklearn")
-autodoc_mock_imports = [name for name in _PEERS if importlib.util.find_spec(name) is None]
+autodoc_typehints = "none"  # the docstrings give types and shapes
+# The adapters' libraries are mocked even if installed, so that every build is the one that the
+# `docs` extra alone gives.
+autodoc_mock_imports = ["torch", "jax", "geoopt", "optax", "pymanopt", "pymor", "sklearn"]
+# The mocks must stand for classes in `Tensor | None` and in `isinstance`.
+_MockObject.__or__ = _MockObject.__ror__ = lambda self, _: self
+_MockObject.__instancecheck__ = lambda _, value: isinstance(value, _MockObject)
 napoleon_google_docstring = False
 napoleon_use_ivar = True
 napoleon_use_param = napoleon_use_rtype = False
@@ -38,5 +43,14 @@ def _mathml(translator, node):
     raise nodes.SkipNode
 
 
+def _own_signature(app, what, name, obj, *_):
+    """A class with a mocked base would show the mock's (*args, **kwargs)."""
+    if what == "class" and issubclass(obj, _MockObject):
+        signature = inspect.signature(obj.__init__.__get__(obj))
+        return stringify_signature(signature, show_annotation=False), None
+    return None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", _own_signature)
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))

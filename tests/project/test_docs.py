@@ -40,7 +40,7 @@ def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.exists()
-        if anchor:
+        if anchor and not anchor.startswith("stiefel_any."):  # Sphinx resolves those
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
@@ -55,8 +55,11 @@ def test_the_reference_lists_every_name():
     modules += [f".integrations.{name}" for name in INTEGRATIONS]
     for module in (importlib.import_module(f"stiefel_any{name}") for name in modules):
         for name in module.__all__:
-            assert f"`{name}`" in index
-            assert (module.__name__, name) in documented or not callable(getattr(module, name))
+            if callable(getattr(module, name)):
+                assert f"[`{name}`](#{module.__name__}.{name})" in index
+                assert (module.__name__, name) in documented
+            else:
+                assert f"`{name}`" in index
 
 
 def test_the_contents_list_every_page():
