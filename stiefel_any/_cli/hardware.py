@@ -63,7 +63,7 @@ def _empty(xp: Any, library: str, device: str | None, dtype: str) -> Array:
         if dtype in ("float64", "complex128"):
             jax.config.update("jax_enable_x64", True)
         return jax.device_put(xp.zeros(0, dtype), jax.devices(kind or None)[int(number or 0)])
-    if device is None:
+    if not device:
         return here()
     if library == "cupy" and kind in ("cuda", "gpu"):
         with xp.cuda.Device(int(number or 0)):

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-# Of PyTorch on a CPU and on a GPU, of JAX, and of NumPy for a size beyond its integers.
+# Of PyTorch on a CPU and on a GPU, of JAX, of dpnp, and of NumPy for a size beyond its integers.
 _SYMPTOMS = (
     *("allocate memory", "not enough memory", "out of memory", "resource_exhausted"),
-    *("array is too big", "maximum allowed dimension"),
+    *("allocation failed", "array is too big", "maximum allowed dimension"),
 )
 
 
