@@ -194,7 +194,9 @@ class Backend:
 
     def known(self, *arrays: Array) -> bool:
         """Whether values can be inspected, and so errors raised about them."""
-        return not any(is_lazy_array(x) for x in arrays)
+        # Of a library that it does not know, `is_lazy_array` reads an entry, which would wait.
+        unsure = (x for x in arrays if not hasattr(type(x), "__sycl_usm_array_interface__"))
+        return not any(map(is_lazy_array, unsure))
 
     def read(self, x: Array) -> float | None:
         """The largest entry of real `x`, with NaN as infinity; None if it is unknown.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import sys
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -197,7 +198,9 @@ def table(b: Backend, values: Array, like: Array) -> Array:
 
 def table_slot(b: Backend, values: Array, like: Array) -> list[Array]:
     """The list that holds the copy of `values` for arrays like `like`, if there is one yet."""
-    return _slot(b.xp.__name__, str(b.device(like)), like.dtype, values.shape, values.tobytes())
+    place = b.device(like)  # two SYCL queues of one device print alike, and do not mix
+    place = place if isinstance(place, Hashable) else str(place)
+    return _slot(b.xp.__name__, place, like.dtype, values.shape, values.tobytes())
 
 
 @functools.lru_cache(maxsize=1024)
