@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 
 from .._checks.errors import ConvergenceError
-from .._checks.scalars import positive_number, real_numbers, whole_number
+from .._checks.scalars import check_callback, positive_number, real_numbers, whole_number
 from .._checks.sharding import keeps_sharding
 from .._checks.stacks import explaining_axes, prepare_points
 from .._maps.projections import exact_frames
@@ -66,6 +66,7 @@ def average(kind: type[Field], chart: Chart, points: Any, options: Options) -> B
     default_tol = max(1e-10, 128 * eps(b, frames) * math.sqrt(p))
     tol = default_tol if options.tol is None else positive_number("tol", options.tol)
     max_iter = whole_number("max_iter", options.max_iter, 0)
+    check_callback(options.callback)
 
     with b.context(frames):
         if not b.splits_rows and (not b.known(frames) or b.read(b.norm(frames)) is None):

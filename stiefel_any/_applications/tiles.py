@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks.inputs import Inputs, convert, prepare
+from .._checks.scalars import check_callback
 from .._checks.sharding import keeps_sharding
 from .._checks.stacks import explaining_axes, stack
 from .._maps.projections import exact_frames
@@ -41,6 +42,7 @@ def table(
     points: Any, others: Any, mass: Any, measure: Measure, callback: Progress | None
 ) -> Array:
     """The user's table. If `others` is None, its upper triangle is computed and mirrored."""
+    check_callback(callback)
     inputs, within = _read(points, others, mass), others is None
     b, U, V = inputs.b, inputs.arrays[0], inputs.arrays[-1]
     shape = U.shape[0], V.shape[0]

@@ -45,6 +45,23 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def check_callback(callback: object) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function, got {type(callback).__name__}.")
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """`rng` itself if it is one. Nothing is drawn."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(
+            f"rng is {rng!r}; pass a non-negative integer or a numpy.random.Generator, whatever "
+            "the library of the frames."
+        ) from None
+
+
 def real_numbers(name: str, values: Any) -> Array:
     """Scalars that steer a computation (times, parameters, weights), as float64 on the host."""
     array = from_list(name, _to_host(name, values))

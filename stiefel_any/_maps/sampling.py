@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._checks.inputs import convert, prepare
-from .._checks.scalars import positive_number, whole_number
+from .._checks.scalars import generator, positive_number, whole_number
 from .._checks.values import check_point
 from ..backends._frames.orthonormal import UNBOUNDED_LIMIT, qr_factor
 from ..backends._frames.space import Space
@@ -58,7 +58,7 @@ def random_point(
     inputs = convert({"like": np.empty(0) if like is None else like})
     b, like = inputs.b, inputs.arrays[0]
     with b.context(like):
-        draws = b.gaussian(rng, shape, like)
+        draws = b.gaussian(None if rng is None else generator(rng), shape, like)
     drawn = prepare(mass, Y=draws)
     return inputs.restore(drawn.restore(b.run(_orthonormalize, drawn.arrays, drawn.mass)))
 
@@ -76,7 +76,7 @@ def random_tangent(
     if U.shape[-2] == 1 and not is_complex(b, U) and length > 0:
         raise ValueError("A real 1 × 1 frame has only the zero tangent; pass norm=0.")
     # The draws that made U span U itself, so one seed used twice must not repeat them.
-    seed = np.random.default_rng(rng).integers(2**63, size=2)
+    seed = generator(rng).integers(2**63, size=2)
     with b.context(U):
         draws = b.gaussian(seed, tuple(U.shape), U)
     return inputs._replace(arrays=(U, draws)).run(_tangent, length=length)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
-from .._checks.scalars import choice, positive_number, whole_number
+from .._checks.scalars import check_callback, choice, positive_number, whole_number
 from .._methods import Method, resolve
 from ..backends._drivers import driver_for
 from ..backends._typing import ArrayT, Dense
@@ -145,8 +145,7 @@ def minimize(
     """
     direction = _SOLVERS[choice("solver", solver, list(_SOLVERS))]
     tol = None if tol is None else positive_number("tol", tol, zero=True)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function, got {type(callback).__name__}.")
+    check_callback(callback)
     controls = Controls(whole_number("max_iter", max_iter, 0), strict, callback, verbose)
     key, tree = resolve(method), Tree(start)
     inputs = read_start(tree, start)

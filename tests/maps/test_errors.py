@@ -159,3 +159,18 @@ def test_errors_survive_pickling():
     assert pickle.loads(pickle.dumps(st.DomainError("far", (3,)))).index == (3,)
     assert issubclass(st.DomainError, ValueError)
     assert issubclass(st.ConvergenceError, RuntimeError)
+
+
+@pytest.mark.parametrize(("seed", "error"), [(-1, ValueError), (0.5, TypeError), ("0", TypeError)])
+def test_what_is_no_seed(seed, error):
+    with pytest.raises(error, match=r"rng is .*numpy\.random\.Generator"):
+        st.random_point(3, 2, rng=seed)
+    with pytest.raises(error, match=r"rng is .*numpy\.random\.Generator"):
+        st.random_tangent(np.eye(3, 2), rng=seed)
+
+
+@pytest.mark.parametrize("module", [st, st.subspaces], ids=["frames", "subspaces"])
+@pytest.mark.parametrize("name", ["barycenter", "median", "pairwise_distances"])
+def test_a_callback_that_is_no_function(module, name):
+    with pytest.raises(TypeError, match="callback must be a function, got list"):
+        getattr(module, name)([np.eye(3, 2)] * 2, callback=[])
