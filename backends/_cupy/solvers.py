@@ -13,6 +13,7 @@ import numpy as np
 from .._backend import Backend
 from .._linalg.dtypes import eps
 from .._linalg.elementary import adjoint, conj, diagonal, eye, largest, nan_unless, real
+from .._linalg.factorisations import finite
 from .._linalg.primitive import primitive
 from .._typing import Array
 from .thresholds import JACOBI_ENTRIES, JACOBI_MATRICES, JACOBI_SVD_SIZE
@@ -21,7 +22,7 @@ Factors = Sequence[Array]
 
 
 def eigh(b: Backend, S: Array) -> tuple[Array, Array]:
-    ok, S = _finite(S)
+    ok, S = finite(b, S)
     w, W = _factorise(b, S, cupy.linalg.eigh, _eigh_error)
     return nan_unless(b, ok, w[..., None, :]), W
 
@@ -29,7 +30,7 @@ def eigh(b: Backend, S: Array) -> tuple[Array, Array]:
 @primitive
 def svd(b: Backend, M: Array, /) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition ``(U, s, Vh)`` of each matrix in `M`."""
-    ok, M = _finite(M)
+    ok, M = finite(b, M)
     by_jacobi = max(M.shape[-2:]) <= JACOBI_SVD_SIZE
     left, s, right = _factorise(b, M, _thin_svd, _svd_error) if by_jacobi else _thin_svd(M)
     return nan_unless(b, ok, left), nan_unless(b, ok[..., 0], s), nan_unless(b, ok, right)
@@ -55,11 +56,6 @@ def _invert_lower(b: Backend, L: Array) -> Array:
         return adjoint(b, cupy.linalg.inv(adjoint(b, L)))  # an upper triangle is never pivoted
     I = cupy.broadcast_to(eye(b, L), L.shape)  # the solver does not broadcast
     return solve_triangular(L, I, lower=True)
-
-
-def _finite(X: Array) -> tuple[Array, Array]:
-    ok = cupy.all(cupy.isfinite(X), axis=(-2, -1), keepdims=True)
-    return ok, cupy.where(ok, X, 0.0)
 
 
 def _thin_svd(M: Array) -> Factors:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._linalg.dtypes import cast, eps, is_complex
-from .._linalg.elementary import at_least, dot, indicator, largest, nan_unless
+from .._linalg.dtypes import cast, is_complex
+from .._linalg.krylov import conjugate_gradients
 from .._typing import Array, RowSums
 
 if TYPE_CHECKING:
@@ -80,26 +80,7 @@ class Mass(NamedTuple):
             return by_columns(b, self.B.solve, X)
         if self.kind == "sparse" and type(self.B).__module__.startswith("scipy"):
             return by_columns(b, partial(_sparse_solve, self.B), X)
-        return self._conjugate_gradients(b, X)
-
-    def _conjugate_gradients(self, b: Backend, X: Array) -> Array:
-        xp, scale, goal = b.xp, largest(b, X), eps(b, X) ** 2
-        X = X / xp.where(scale > 0, scale, 1.0)
-
-        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            Y, residual, direction = state
-            square, image = dot(b, residual, residual), self.apply(b, direction)
-            active = square > goal
-            length = xp.where(active, square / xp.where(active, dot(b, direction, image), 1.0), 0.0)
-            residual = residual - length * image
-            memory = xp.where(active, dot(b, residual, residual) / at_least(b, square, goal), 0.0)
-            return Y + length * direction, residual, residual + memory * direction
-
-        def remaining(state: tuple[Array, Array, Array]) -> Array:
-            return indicator(b, b.norm(state[1]) ** 2 > 2 * goal)
-
-        Y, residual, _ = b.search(step, (0 * X, X, X), remaining, _CG_STEPS)
-        return nan_unless(b, b.norm(residual) ** 2 <= 2 * goal, Y * scale)
+        return conjugate_gradients(b, partial(self.apply, b), X, _CG_STEPS)
 
 
 def _sparse_solve(B: Any, X: Array) -> Array:

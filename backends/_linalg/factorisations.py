@@ -23,14 +23,15 @@ def factorise(b: Backend, name: str, X: Array, **options: Any) -> Any:
     return getattr(b.xp.linalg, name)(X, **options)
 
 
-def _finite(b: Backend, X: Array) -> tuple[Array, Array]:
+def finite(b: Backend, X: Array) -> tuple[Array, Array]:
+    """Which matrices are finite, and X with zeros in place of the others."""
     ok = b.xp.all(b.xp.isfinite(X), axis=(-2, -1), keepdims=True)
     return ok, b.xp.where(ok, X, 0.0)
 
 
 def eigh(b: Backend, S: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues as a row, (..., 1, p), and eigenvectors."""
-    ok, S = _finite(b, S)
+    ok, S = finite(b, S)
     w, W = factorise(b, "eigh", S)
     return nan_unless(b, ok, w[..., None, :]), W
 
@@ -38,7 +39,7 @@ def eigh(b: Backend, S: Array) -> tuple[Array, Array]:
 @primitive
 def svd(b: Backend, M: Array, /) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition ``(U, s, Vh)`` of each matrix in `M`."""
-    ok, M = _finite(b, M)
+    ok, M = finite(b, M)
     left, s, right = factorise(b, "svd", M, full_matrices=False)
     return nan_unless(b, ok, left), nan_unless(b, ok[..., 0], s), nan_unless(b, ok, right)
 
@@ -47,7 +48,7 @@ def singular_values(b: Backend, M: Array, /) -> Array:
     """Descending. Off the host, the backend's own SVD makes up for what a device lacks."""
     if b.waits(M) or not hasattr(b.xp.linalg, "svdvals"):
         return b.svd(M)[1]
-    ok, M = _finite(b, M)
+    ok, M = finite(b, M)
     return nan_unless(b, ok[..., 0], b.xp.linalg.svdvals(M))
 
 
@@ -59,7 +60,7 @@ def inv(b: Backend, M: Array) -> Array:
 
 def inv_cholesky(b: Backend, S: Array) -> Array:
     """R⁻¹, where S = RᴴR with R upper triangular and its diagonal positive."""
-    ok, S = _finite(b, S)
+    ok, S = finite(b, S)
     L = b.xp.linalg.cholesky(b.xp.where(ok, S, eye(b, S)))
     return nan_unless(b, ok, b.xp.linalg.inv(adjoint(b, L)))
 

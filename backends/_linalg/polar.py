@@ -40,7 +40,6 @@ T = TypeVar("T")
 _SQUEEZED_SHARE = 1 / 8
 # The radius of the series that follows it, and the radius before it beyond which it is in vain.
 _SQUEEZED_RADIUS, _HOPELESS_RADIUS = 0.25, 8.0
-_ONE = 1.0
 
 
 def _root_derivative(b: Backend, S: Array, F: Array, dS: Array) -> Array:
@@ -109,7 +108,7 @@ def by_series(
 
     def near(bound: float) -> T:
         root = INV_SQRT(b, powers, bound)
-        return finish(root if mean is _ONE else root * mean**-0.5)
+        return finish(root if isinstance(mean, float) and mean == 1 else root * mean**-0.5)
 
     seen = b.guesses.glance(radius, _HOPELESS_RADIUS) if b.guesses and is_heavy(S) else None
     if seen is not None and seen <= limit:
@@ -132,8 +131,8 @@ def mean_eigenvalue(b: Backend, S: Array) -> Array | float:
     S, p = b.detach(S), S.shape[-1]
     if S.ndim > 2 or b.guesses or b.waits(S) or not b.known(S):
         return b.xp.sum(real(b, diagonal(b, S)), axis=-1, keepdims=True) / p
-    mean = (b.read(real(b, b.xp.linalg.trace(S))) or 0.0) / p
-    return _ONE if abs(mean - 1) < 2**-8 else mean if mean > 0 else math.nan
+    mean = (b.read(b.xp.sum(real(b, b.xp.linalg.diagonal(S)))) or 0.0) / p
+    return 1.0 if abs(mean - 1) < 2**-8 else mean if mean > 0 else math.nan
 
 
 def _centred(b: Backend, S: Array, mean: Array | float) -> tuple[list[Array], Array]:

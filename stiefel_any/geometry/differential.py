@@ -9,18 +9,18 @@ from ..backends._linalg.dtypes import ABSENT, complex_dtype, complexify, is_comp
 from ..backends._linalg.elementary import (
     adjoint,
     conj,
-    dot,
     eye,
-    indicator,
     join,
-    largest,
     sinc,
     skew,
 )
 from ..backends._linalg.exponential import expm_skew
 from ..backends._linalg.frechet import expm_skew_frechet
+from ..backends._linalg.krylov import conjugate_gradients
 from ..backends._typing import Array
 from .exponential import generator, halves, tangent_part
+
+_CG_STEPS = 2000
 
 
 def _diagonalize(b: Backend, X: Array) -> tuple[Array, Array, Array]:
@@ -78,26 +78,9 @@ class Differential(NamedTuple):
         A = skew(b, 2 * beta * D[..., :p, :p] + (1 - 2 * beta) * T)
         return join(b, [A, D[..., p:, :p] - adjoint(b, D[..., :p, p:])], -2)
 
-    def solve(
-        self, b: Backend, rhs: Array, beta: float, rtol: float, limit: int
-    ) -> tuple[Array, Array]:
-        """Solve JᴴJ d = rhs by conjugate gradients. Also: whether it converged."""
-        xp, scale = b.xp, largest(b, rhs)
-        rhs = tangent_part(b, rhs) / xp.where(scale > 0, scale, 1.0)
-        rhs = rhs + xp.zeros_like(self.flow)
-
-        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            d, r, direction = state
-            square = dot(b, r, r)
-            active = square > rtol**2
-            image = self.adjoint(b, self.apply(b, direction, beta), beta)
-            length = xp.where(active, square / dot(b, direction, image), 0.0)
-            r = r - length * image
-            memory = xp.where(active, dot(b, r, r) / square, 0.0)
-            return d + length * direction, r, r + memory * direction
-
-        def remaining(state: tuple[Array, Array, Array]) -> Array:
-            return indicator(b, dot(b, state[1], state[1]) > rtol**2)
-
-        state = b.search(step, (0 * rhs, rhs, rhs), remaining, limit)
-        return state[0] * scale, dot(b, state[1], state[1]) <= rtol**2
+    def solve(self, b: Backend, rhs: Array, beta: float) -> Array:
+        """The d with JᴴJ d = rhs, or NaN."""
+        rhs = tangent_part(b, rhs) + b.xp.zeros_like(self.flow)
+        return conjugate_gradients(
+            b, lambda d: self.adjoint(b, self.apply(b, d, beta), beta), rhs, _CG_STEPS
+        )

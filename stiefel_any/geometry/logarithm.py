@@ -182,5 +182,4 @@ def _with_derivative(space: Space, U: Array, V: Array, solution: Array, beta: fl
 
 def _normal_equations(b: Backend, beta: float, rhs: Array, *differential: Array) -> Array:
     with b.context(rhs):
-        d, converged = Differential(*differential).solve(b, rhs, beta, eps(b, rhs), 2000)
-        return nan_unless(b, converged, d)
+        return Differential(*differential).solve(b, rhs, beta)

@@ -1,6 +1,6 @@
 """What a formula is given: the frames as `Tall` sums, and their Gram products.
 
-The input checks ride on the pass that forms those products, so no formula mentions them.
+The input checks share the pass that forms those products, so no formula mentions them.
 """
 
 from collections.abc import Callable
