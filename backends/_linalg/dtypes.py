@@ -81,7 +81,12 @@ def cast(b: Backend, x: Array, dtype: DType) -> Array:
     if x.dtype == dtype:
         return x
     with b.context(x):
-        return b.xp.astype(x, dtype)
+        return astype(b, x, dtype)
+
+
+def astype(b: Backend, x: Array, dtype: DType) -> Array:
+    """The standard's, which in NumPy 2.0 refuses scalars."""
+    return x.astype(dtype) if isinstance(x, np.generic) else b.xp.astype(x, dtype)
 
 
 def keep_bfloat16(b: Backend, product: Array, first: Array, *others: Array | None) -> Array:
@@ -102,4 +107,4 @@ def complexify(b: Backend, x: Array) -> Array:
 
 
 def copy(b: Backend, x: Array) -> Array:
-    return b.xp.astype(x, x.dtype, copy=True)
+    return x if isinstance(x, np.generic) else b.xp.astype(x, x.dtype, copy=True)

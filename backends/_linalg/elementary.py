@@ -12,7 +12,7 @@ import numpy as np
 
 from .._typing import Array
 from .dispatch import fused, is_slight, replaceable
-from .dtypes import eps, is_complex, is_double, real_dtype
+from .dtypes import astype, eps, is_complex, is_double, real_dtype
 from .guesses import exceeds
 from .thresholds import HEAVY_WORK
 
@@ -109,7 +109,7 @@ def sinc(b: Backend, x: Array) -> Array:
 
 def indicator(b: Backend, mask: Array) -> Array:
     """1 where `mask` holds, else 0: a condition as a size to branch on, or a count of steps."""
-    return b.xp.astype(mask, b.xp.float32)
+    return astype(b, mask, b.xp.float32)
 
 
 @fused
