@@ -167,7 +167,7 @@ def _correction(b: Backend, X: Array) -> Array:
 def polar_by_products(b: Backend, X: Array, condition: float) -> Array:
     """The polar factor by Newton–Schulz steps; NaN beyond about that `condition` number.
 
-    It takes more arithmetic than a factorisation, but a third of the operations to compile.
+    It takes more arithmetic than a factorisation, but about half the operations to compile.
     """
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
