@@ -6,8 +6,6 @@ its own rows, in blocks so small that BLAS runs them on the calling thread, with
 
 import contextlib
 import contextvars
-import functools
-import itertools
 import math
 import threading
 from collections import deque
@@ -17,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._threads import thread_limit
-from .._typing import Array, DType
+from .._typing import Array
 from .thresholds import NARROW_WIDTH, PIECE_BYTES, PIECES_PER_THREAD, SERIAL_TERMS, TALL_ROWS
 
 T = TypeVar("T")
@@ -36,19 +34,10 @@ class Piece:
 
     def product(self, X: Array, Y: Array) -> Array:
         """X @ Y for a stack X, valid until the next product. Fresh memory would cost as much."""
-        out = self._room((*X.shape[:-1], Y.shape[-1]), np.promote_types(X.dtype, Y.dtype))
-        return np.matmul(X, Y, out=out)
-
-    def fetch(self, *matrices: Array) -> Array:
-        """Their pieces side by side, in scratch memory. A copy streams faster than BLAS reads."""
-        width = sum(X.shape[1] for X in matrices)
-        out = self._room((*self._blocks, width), np.result_type(*matrices))
-        return np.concatenate([self.of(X) for X in matrices], axis=-1, out=out)
-
-    def _room(self, shape: tuple[int, ...], dtype: DType) -> Array:
-        if (shape, dtype) not in self._scratch:
-            self._scratch[shape, dtype] = np.empty(shape, dtype)
-        return self._scratch[shape, dtype]
+        kind = (*X.shape[:-1], Y.shape[-1]), np.promote_types(X.dtype, Y.dtype)
+        if kind not in self._scratch:
+            self._scratch[kind] = np.empty(*kind)
+        return np.matmul(X, Y, out=self._scratch[kind])
 
 
 def is_tall(X: Array) -> bool:
@@ -60,75 +49,60 @@ def is_narrow(X: Array) -> bool:
     return bool(X.shape[-1] <= NARROW_WIDTH.get(X.dtype.kind, 0))
 
 
-def over_rows(X: Array, task: Callable[[Piece], T], joined: int = 1) -> list[T]:
-    """The results of `task` on each piece of the rows of the matrix X, in order.
-
-    Its products take up to `joined` such matrices side by side.
-    """
+def over_rows(X: Array, task: Callable[[Piece], T]) -> list[T]:
+    """The results of `task` on each piece of the rows of the matrix X, in order."""
     n, p = X.shape
     if not is_narrow(X):  # large blocks, which repay BLAS for packing the small factor
         rows = piece = math.ceil(n / max(1, n // TALL_ROWS))
     else:
-        rows = min(SERIAL_TERMS[X.dtype.kind] // joined // p**2 // 8 * 8, 1024)
+        rows = min(SERIAL_TERMS[X.dtype.kind] // p**2 // 8 * 8, 1024)
         piece = rows * max(1, PIECE_BYTES // (rows * p * X.itemsize))
     whole = n - n % rows
     bounds = [(i, min(i + piece, whole), rows) for i in range(0, whole, piece)]
     bounds += [(whole, n, n - whole)] * (whole < n)
 
     count = max(1, min(thread_limit(), len(bounds) // PIECES_PER_THREAD)) if is_narrow(X) else 1
-    edges = [i * len(bounds) // count for i in range(count + 1)]
-    shares = [deque(range(*pair)) for pair in itertools.pairwise(edges)]
     results: list[Any] = [None] * len(bounds)
+    todo = deque([*enumerate(bounds), *[None] * count])  # each thread ends at a None
 
-    def work(mine: deque[int]) -> None:
-        # A thread that is done helps the others from their far ends, since cores differ in speed.
+    def work() -> None:
         scratch: dict[Any, Array] = {}
-        for take in (mine.popleft, *(share.pop for share in shares)):
-            while (k := _next(take)) is not None:
-                results[k] = task(Piece(*bounds[k], scratch))
+        while job := todo.popleft():
+            results[job[0]] = task(Piece(*job[1], scratch))
 
-    _on_threads([functools.partial(work, share) for share in shares])
+    _on_threads(count, work)
     return results
 
 
-def _on_threads(jobs: list[Callable[[], None]]) -> None:
-    """Run the first job here, and the others beside it. It must finish what those cannot start.
+def _on_threads(count: int, work: Callable[[], None]) -> None:
+    """Run it here, and on as many more threads as can start.
 
     The threads end with the call, so forking stays safe. A pool would refuse all work once the
     main thread has ended.
     """
     failures: list[BaseException] = []
 
-    def guarded(job: Callable[[], None]) -> None:
+    def guarded() -> None:
         try:
-            job()
+            work()
         except BaseException as error:
             failures.append(error)
 
     threads = []
     with contextlib.suppress(RuntimeError):  # no more threads, as when the interpreter shuts down
-        for job in jobs[1:]:
+        for _ in range(count - 1):
             # The context holds NumPy's error state.
-            thread = threading.Thread(target=contextvars.copy_context().run, args=(guarded, job))
+            thread = threading.Thread(target=contextvars.copy_context().run, args=(guarded,))
             thread.start()
             threads.append(thread)
-    guarded(jobs[0])
+    guarded()
     for thread in threads:
         thread.join()
     if failures:
         raise failures[0]
 
 
-def _next(take: Callable[[], int]) -> int | None:
-    try:
-        return take()
-    except IndexError:
-        return None
-
-
-def sum_over_rows(
-    X: Array, task: Callable[[Piece], Sequence[Array]], joined: int = 1
-) -> list[Array]:
+def sum_over_rows(X: Array, task: Callable[[Piece], Sequence[Array]]) -> list[Array]:
     """The sums of the stacks that `task` returns, over their blocks and over all pieces."""
-    pieces = over_rows(X, lambda piece: [stack.sum(axis=0) for stack in task(piece)], joined)
+    pieces = over_rows(X, lambda piece: [stack.sum(axis=0) for stack in task(piece)])
     return [np.sum(parts, axis=0) for parts in zip(*pieces, strict=True)]

@@ -1,6 +1,7 @@
 """NumPy's products and sums of frames. Tall ones go by blocks of rows, with no spare frame."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from .._backend import Backend
 from .._linalg.in_place import product
 from .._typing import Array, Evaluated, RowSums, Term
 from .rows import Piece, is_narrow, is_tall, over_rows, sum_over_rows
-from .thresholds import JOINED_WIDTH
 
 
 def gram(b: Backend, X: Array, Y: Array) -> Array:
@@ -43,17 +43,15 @@ def evaluate(
     parts = [term.array for term in terms] + [term.factor for term in terms if term.is_product]
     Y = _room_for(terms, parts, spare)
     if sums and _in_blocks(*parts, *sums.arrays):
-        writer = _Writer(Y, terms, overwrites=Y is spare)
 
         def task(piece: Piece) -> list[Array]:
-            writer(piece)
+            _write(Y, terms, piece)
             return sums.function(piece.of(Y), *map(piece.of, sums.arrays))
 
-        return Evaluated(Y, sum_over_rows(Y, task, writer.joined))
+        return Evaluated(Y, sum_over_rows(Y, task))
     for i in np.ndindex(batch := Y.shape[:-2]):
         entry = [Term(_entry(X, batch, i), _entry(C, batch, i)) for X, C in terms]
-        writer = _Writer(Y[i], entry, overwrites=Y is spare)
-        over_rows(entry[0].array, writer, writer.joined)
+        over_rows(entry[0].array, partial(_write, Y[i], entry))
     return Evaluated(Y, sums.function(Y, *sums.arrays) if sums else [])
 
 
@@ -94,32 +92,17 @@ def _whole(b: Backend, terms: Sequence[Term]) -> Array:
     return total if ours else np.array(total)
 
 
-class _Writer:
-    """Writes one piece of the sum of `terms` to `out`."""
-
-    def __init__(self, out: Array, terms: Sequence[Term], overwrites: bool) -> None:
-        self._out, self._terms, X = out, terms, terms[0].array
-        shapes = [term.factor.shape for term in terms if term.is_product]
-        pair = len(terms) == len(shapes) == 2 and shapes[0] == shapes[1]
-        #: How many frames stand side by side in one product.
-        self.joined = 2 if pair and is_narrow(X) and X.shape[1] >= JOINED_WIDTH else 1
-        copies = overwrites or self.joined == 2
-        self._stacked = np.concatenate([C for _, C in terms]) if copies else None
-
-    def __call__(self, piece: Piece) -> None:
-        out = piece.of(self._out)
-        if self._stacked is not None:
-            np.matmul(piece.fetch(*(X for X, _ in self._terms)), self._stacked, out=out)
-            return
-        (X, C), *rest = self._terms
+def _write(Y: Array, terms: Sequence[Term], piece: Piece) -> None:
+    """One piece of the sum of `terms`. A single product may be of Y itself: NumPy then copies."""
+    out, ((X, C), *rest) = piece.of(Y), terms
+    if not isinstance(C, float):
+        total = np.matmul(piece.of(X), C, out=out)
+    else:
+        total = piece.of(X) if C == 1 and rest else np.multiply(piece.of(X), C, out=out)
+    for X, C in rest:
         if not isinstance(C, float):
-            total = np.matmul(piece.of(X), C, out=out)
+            total = np.add(total, piece.product(piece.of(X), C), out=out)
+        elif C == -1:
+            total = np.subtract(total, piece.of(X), out=out)
         else:
-            total = piece.of(X) if C == 1 and rest else np.multiply(piece.of(X), C, out=out)
-        for X, C in rest:
-            if not isinstance(C, float):
-                total = np.add(total, piece.product(piece.of(X), C), out=out)
-            elif C == -1:
-                total = np.subtract(total, piece.of(X), out=out)
-            else:
-                total = np.add(total, piece.of(X) if C == 1 else C * piece.of(X), out=out)
+            total = np.add(total, piece.of(X) if C == 1 else C * piece.of(X), out=out)

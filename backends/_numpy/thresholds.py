@@ -10,7 +10,3 @@ SERIAL_TERMS = {"f": 3 << 17, "c": 3 << 14}
 NARROW_WIDTH = {"f": 96, "c": 32}
 #: A thread must get this many pieces to be worth starting.
 PIECES_PER_THREAD = 3
-#: From this width, copying two frames side by side for one product beats adding two products.
-JOINED_WIDTH = 24
-#: Above this order, LAPACK's triangular inverse repays the overhead of SciPy's wrapper.
-TRIANGULAR_ORDER = 16
