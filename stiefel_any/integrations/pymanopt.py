@@ -126,9 +126,8 @@ class Stiefel(_Frames, pymanopt.manifolds.Stiefel):  # type: ignore[misc]
 
     def weingarten(self, point: Array, tangent_vector: Array, normal_vector: Array) -> Array:
         # The inherited product is bracketed so that it forms an n × n matrix.
-        cross = tangent_vector.conj().mT @ normal_vector
-        along = point.conj().mT @ normal_vector
-        return -tangent_vector @ along - point @ ((cross + cross.conj().mT) / 2)
+        zeros = np.zeros_like(normal_vector)
+        return riemannian_hessian(point, normal_vector, zeros, tangent_vector, check=False)
 
 
 class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
