@@ -5,8 +5,10 @@ from collections.abc import Callable
 from .._checks.values import tangent_tolerance
 from ..backends import Backend
 from ..backends._frames.space import Space
+from ..backends._linalg.dispatch import fused
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import (
+    adjoint,
     at_least,
     dot,
     indicator,
@@ -14,7 +16,6 @@ from ..backends._linalg.elementary import (
     root,
     safe_scale,
     skew,
-    sym,
 )
 from ..backends._typing import Array
 
@@ -44,9 +45,16 @@ def gradient(
     that of U, and `rounding` is as for the checks.
     """
     b, P = space.b, space.gram(U, Z)
-    N = sym(b, P)
-    xi = b.combine((U, -N if beta == 1 else (P - N) / beta - P), (Z, None))
-    return without_remnant(space, U, xi, (P, N), sym, defect, rounding)
+    C = _minus_sym(b, P)
+    xi = b.combine((U, C if beta == 1 else (P + C) / beta - P), (Z, None))
+    return without_remnant(space, U, xi, (P, C), _minus_sym, defect, rounding)
+
+
+@fused
+def _minus_sym(b: Backend, P: Array) -> Array:
+    C = P + adjoint(b, P)
+    C *= -0.5
+    return C
 
 
 def without_remnant(
@@ -54,28 +62,28 @@ def without_remnant(
     U: Array,
     xi: Array,
     parts: tuple[Array, Array],
-    normal: Callable[[Backend, Array], Array],
+    against: Callable[[Backend, Array], Array],
     defect: Array = None,
     rounding: float = 0.0,
 ) -> Array:
-    """ξ, from which UN was subtracted, less what rounding and U's defect left of that.
+    """ξ, to which UC was added, less what rounding and U's defect left of its normal part.
 
-    `parts` are P = UᴴZ and N = normal(P). Near an optimum the remnant can exceed ξ itself. It is
+    `parts` are P = UᴴZ and C = against(P). Near an optimum the remnant can exceed ξ itself. It is
     zero in exact arithmetic, so it has no derivative.
     """
     b, limit = space.b, tangent_tolerance(rounding) / 2
     share = 8 * eps(b, U) if defect is None else defect + 4 * eps(b, U)
 
-    def remnant(P: Array, N: Array) -> Array:
+    def remnant(P: Array, C: Array) -> Array:
         """As the checks would measure it, at most."""
-        return b.norm(N) / at_least(b, b.norm(P - N), 1.0) * share
+        return b.norm(C) / at_least(b, b.norm(P + C), 1.0) * share
 
     def again() -> Array:
         constant, frame, start = space.detached(), b.detach(U), b.detach(xi)
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            N = normal(b, P := constant.gram(frame, state[0]))
-            return b.combine((frame, -N), (state[0], None)), remnant(P, N)
+            C = against(b, P := constant.gram(frame, state[0]))
+            return b.combine((frame, C), (state[0], None)), remnant(P, C)
 
         first = (start, remnant(*parts))
         end, _ = b.search(step, first, lambda state: indicator(b, state[1] > limit), 8)
