@@ -205,15 +205,13 @@ class Backend:
         """
         if self.guesses:  # it waits in any case, so guessing on would only risk its work
             self.guesses.end()
-        return self._read(x)
+        value = self._read(x)
+        return math.inf if value != value else value
 
     def _read(self, x: Array) -> float | None:
         if not self.known(x):
             return None
-        if 0 in x.shape:
-            return 0.0
-        value = float(self.xp.max(x))
-        return math.inf if math.isnan(value) else value
+        return 0.0 if 0 in x.shape else float(self.xp.max(x))
 
     def branch(
         self, size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]

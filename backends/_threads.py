@@ -9,6 +9,8 @@ _VARIABLES = (
     *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
     *("BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
 )
+#: The process that imported the library. A fork of it has none of its threads.
+FIRST_PROCESS = os.getpid()
 
 
 def thread_limit() -> int:

@@ -49,7 +49,7 @@ def libraries_compute_for_themselves(request, monkeypatch):
 @pytest.fixture
 def without_engine(monkeypatch):
     """For the generic code's routes, at sizes that the compiled engine would serve."""
-    monkeypatch.setattr("stiefel_any.backends._native._plan", lambda *_: None)
+    monkeypatch.setattr("stiefel_any.backends._native._plan", lambda *_, **__: None)
 
 
 @pytest.fixture(params=["float64", "float32", "complex128", "complex64"])

@@ -7,7 +7,6 @@ and dtype, and the extension replays what it recorded on each entry of a batch.
 import functools
 import importlib
 import math
-import operator
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -22,7 +21,7 @@ from .._linalg.guesses import Attempt
 from .._linalg.thresholds import SQUAT_RATIO
 from .._typing import Array, DType
 from . import twins  # noqa: F401  (it registers them)
-from .assembly import assemble
+from .assembly import Assembly, Instruction, assemble
 from .recorder import Recorder
 from .sweep import already_known, pull_back
 from .symbols import Length, Rows, Symbol, Tape
@@ -77,12 +76,12 @@ class Memory(NamedTuple):
 
     #: (like, shape, whether it is to be real) ↦ a new contiguous array.
     empty: Callable[[Array, tuple[int, ...], bool], Array]
-    #: An array as `Program.run` takes it; None if it has the buffer protocol.
-    describe: Callable[[Array], Any] | None
     thread_limit: Callable[[], int]
     broadcast_to: Callable[[Array, tuple[int, ...]], Array]
     #: Beyond these numbers of real and complex columns, the library's own code is as fast.
     widest: tuple[int, int]
+    #: The address of the function by which the library lends its own threads, or 0.
+    pool: Callable[[], int] = int
 
 
 def run_compiled(
@@ -129,26 +128,24 @@ class Plan(NamedTuple):
     ) -> tuple[tuple[Array, ...], Array | None]:
         """The results, and the flat indices of the entries that they lack, if there are any."""
         programs, program, shape, entries, threads, count = self
-        empty, describe, like = memory.empty, memory.describe, arrays[0]
+        empty, like = memory.empty, arrays[0]
         if count > 1:
             results = tuple([empty(like, shape, False) for _ in range(count)])
         else:
             results = (empty(like, shape if count else shape[:-2], not count),)
         given, weights = (*results, *arrays), None if mass is None else mass.B
-        if describe:
-            given, weights = tuple(map(describe, given)), mass and describe(weights)
         threads = min(threads, memory.thread_limit()) if threads > 1 else 1
+        pool = threads > 1 and memory.pool()
         pending = _FIRST * entries
-        if program.run(given, weights, shape, threads, pending):
+        if program.run(given, weights, shape, threads, pool, pending):
             return results, None
         for attempt in _LATER:
             program = attempt in pending and programs(attempt)
-            if program and program.run(given, weights, shape, threads, pending):
+            if program and program.run(given, weights, shape, threads, pool, pending):
                 return results, None
         return results, np.flatnonzero(pending)
 
 
-_SHAPE = operator.attrgetter("shape")
 _FIRST, _LATER = bytearray([Attempt.FIRST]), list(Attempt)[1:-1]
 
 
@@ -168,7 +165,10 @@ def plan_for(
     dtype = arrays[0].dtype
     if job.generic or (mass is not None and (mass.kind != "weights" or mass.B.dtype != dtype)):
         return None
-    return _plan(job, memory.widest, dtype, wanted, tuple(options.items()), *map(_SHAPE, arrays))
+    call: Any = job, memory.widest, dtype, wanted
+    for X in arrays:
+        call += (X.shape,)
+    return _plan(*call, **options)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -177,8 +177,9 @@ def _plan(
     widest: tuple[int, int],
     dtype: DType,
     wanted: tuple[bool, ...],
-    options: Any,
+    /,
     *shapes: tuple[int, ...],
+    **options: Any,
 ) -> Plan | None:
     if len({shape[-2:] for shape in shapes}) > 1:
         return None
@@ -189,9 +190,17 @@ def _plan(
     length = Length.LONG if n >= PROBED_ROWS_PER_COLUMN * p else Length.SHORT
     length = Length.SQUAT if p**2 > SQUAT_RATIO * n else length
     length = Length.BEYOND_CACHE if n * p >= CACHED_ENTRIES else length
-    programs = functools.partial(_program, job, len(shapes), name, p, length, wanted, options)
+    literal = tuple(options.items())
+    programs = functools.partial(_program, job, len(shapes), name, p, length, wanted, literal)
     first, results = programs(Attempt.FIRST), sum(wanted) if wanted else int(not job.scalar)
     return first and Plan(programs, first, shape, entries, _threads(entries, n, p), results)
+
+
+@functools.lru_cache(maxsize=64)
+def gram_program(columns: int, double: bool, skew: bool) -> Any:
+    """For (XᴴY, X, Y), where that is Hermitian or `skew`. They are real, and no stacks."""
+    assembly = Assembly([Instruction("hermitian_gram", x=-1 if skew else 1)], 0, 0, 2, 0, 2)
+    return engine().module.Program(assembly, 1, columns, False, double, engine().instruction_set)
 
 
 def _threads(entries: int, n: int, p: int) -> int:

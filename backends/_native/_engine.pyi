@@ -21,5 +21,6 @@ class Program:
         weights: Any,
         shape: tuple[int, ...],
         threads: int,
+        pool: int,
         pending: bytearray,
     ) -> bool: ...

@@ -4,7 +4,7 @@
 It needs no GIL: a program never changes once it is made, and each call has its own memory.
 """
 
-from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
+from cpython cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_CheckBuffer, PyObject_GetBuffer
 from libcpp cimport bool as cbool
 from libcpp.vector cimport vector
 
@@ -48,8 +48,11 @@ cdef extern from "src/program.hpp" namespace "stiefel" nogil:
         Py_ssize_t batch[max_axes]
         Py_ssize_t row, column
 
+    ctypedef void* Pool
+
     cdef struct Call:
         const NativeProgram* program
+        Pool pool
         int axes, threads
         Py_ssize_t batch[max_axes]
         Py_ssize_t entries, rows
@@ -98,20 +101,20 @@ cdef class Program:
         self.real_size = 8 if is_double else 4
         self.item_size = self.real_size * (2 if is_complex else 1)
 
-    def run(self, tuple arrays, weights, tuple shape, int threads, bytearray pending):
+    def run(self, tuple arrays, weights, tuple shape, int threads, size_t pool, bytearray pending):
         """Serve the entries that are `pending` for this attempt, and mark each with its next, or 0.
 
         `arrays` are the results, which are contiguous, and then the arguments, which broadcast to
-        `shape`. Each is an object with the buffer protocol, or (address, shape, strides in items).
+        `shape`. Each is a PyTorch tensor, or has the buffer protocol.
         Returns whether all entries are served; none is if a layout is unfit.
         """
         cdef Call call
         cdef Layout layout
-        cdef int slot, first = self.program.results == 0  # then the result is a number
+        cdef int slot, first = self.program.results == 0  # then the result is not tall
         cdef cbool finished
         if len(arrays) != first + self.program.results + self.program.arguments or threads < 1:
             raise ValueError("A program takes all its arrays, and one thread at least.")
-        call.program, call.threads = &self.program, threads
+        call.program, call.threads, call.pool = &self.program, threads, <Pool>pool
         call.answers = call.weights.data = NULL
         if not set_shape(&call, shape) or len(pending) != call.entries:
             return False
@@ -146,8 +149,8 @@ cdef class Program:
         """False if it has too many axes, or its memory is not aligned."""
         cdef Py_buffer view
         cdef int axis
-        if type(array) is tuple:
-            layout.address, shape, strides = array
+        if not PyObject_CheckBuffer(array):
+            layout.address, shape, strides = array.data_ptr(), array.shape, array.stride()
             layout.ndim = len(shape)
             for axis in range(min(layout.ndim, max_axes + 2)):
                 layout.shape[axis] = shape[axis]

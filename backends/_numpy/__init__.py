@@ -1,7 +1,6 @@
 """NumPy: little fresh memory for large frames, and most of the work in products."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -98,8 +97,7 @@ class NumPyBackend(Backend):
         return True
 
     def _read(self, x: Array) -> float:
-        value = float(x.item() if x.size == 1 else x.max() if x.size else 0.0)
-        return math.inf if math.isnan(value) else value
+        return float(x.item() if x.size == 1 else x.max() if x.size else 0.0)
 
 
 def _weigh(weights: Array, stack: Array, out: Array) -> None:
@@ -111,5 +109,5 @@ def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
     return np.empty(shape, like.real.dtype if real else like.dtype)
 
 
-_MEMORY = Memory(_empty, None, thread_limit, np.broadcast_to, NUMPY_WIDEST)
+_MEMORY = Memory(_empty, thread_limit, np.broadcast_to, NUMPY_WIDEST)
 LIBRARY = Library(NumPyBackend(np, "NumPy"), (np.ndarray, np.generic))

@@ -1,6 +1,6 @@
 """Plain CPU tensors, whose memory the compiled engine or NumPy can work on."""
 
-import operator
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,23 +17,24 @@ from .._native import Memory, Plan, plan_for, run_compiled
 from .._native.thresholds import TORCH_WIDEST
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
-from .operations import OnPlainTensors
-from .private import dispatch_modes, in_forward_mode, transform_depth
+from .plain import OnPlainTensors
+from .private import dispatch_modes, in_forward_mode, pool, transform_depth
 from .thresholds import NUMPY_COLUMNS, NUMPY_ENTRIES
-from .transforms import has_memory
 
 _TYPES = (torch.Tensor, torch.nn.Parameter)
 _PLAIN = OnPlainTensors(array_api_compat.torch, "PyTorch")
-_REQUIRES_GRAD = operator.attrgetter("requires_grad")
 
 
 def are_plain(arrays: Sequence[Array]) -> bool:
     """Whether they are ordinary tensors that no mode or transform is following; autograd may be."""
     if dispatch_modes() or transform_depth() or in_forward_mode() or has_torch_function(arrays):
         return False
-    for x in arrays:  # noqa: SIM110  (a generator would add a tenth to a small map)
-        if type(x) not in _TYPES or not x.is_cpu or not has_memory(x):
-            return False
+    try:
+        for x in arrays:  # a generator would add a tenth to a small map
+            if type(x) not in _TYPES or not x.is_cpu or not x.data_ptr():
+                return False
+    except RuntimeError:  # as in `has_memory`
+        return False
     return True
 
 
@@ -44,14 +45,14 @@ def run(
     options: dict[str, Any],
     on_torch: Callable[..., Array],
 ) -> Array:
-    arrays = list(map(_resolved, arrays))
-    wanted = tuple(map(_REQUIRES_GRAD, arrays)) if torch.is_grad_enabled() else ()
-    if True not in wanted:
+    wanted: tuple[bool, ...] = ()
+    for x in arrays:
+        if x.is_conj() or x.is_neg():
+            return run(job, list(map(_resolved, arrays)), mass, options, on_torch)
+        wanted += (x.requires_grad,)
+    if True not in wanted or not torch.is_grad_enabled():
         return run_compiled(_MEMORY, job, arrays, mass, options, _run_untracked)
-
-    def by_autograd(*arrays: Array) -> Array:
-        return on_torch(job, arrays, mass, **options)
-
+    by_autograd = functools.partial(on_torch, job, mass=mass, **options)
     forward = plan_for(_MEMORY, job, arrays, mass, options)
     backward = forward and plan_for(_MEMORY, job, arrays, mass, options, wanted)
     if forward and backward and not (mass and mass.B.requires_grad):
@@ -60,7 +61,7 @@ def run(
             # Copies, so that the caller may change its tensors before the backward pass.
             call = result, backward, mass and mass._replace(B=mass.B.clone()), by_autograd
             return _Compiled.apply(call, *[x.clone() for x in arrays])
-    return by_autograd(*arrays)
+    return by_autograd(arrays)
 
 
 def _run_untracked(
@@ -92,7 +93,7 @@ class _Compiled(torch.autograd.Function):
         if found is None:  # a higher derivative, a batch of gradients, or a hard entry
             leaves = [x for x, is_wanted in zip(arrays, wanted, strict=True) if is_wanted]
             with torch.enable_grad():
-                result = ctx.by_autograd(*arrays)
+                result = ctx.by_autograd(arrays)
             if not result.requires_grad:
                 return None, *[None for _ in wanted]
             found = torch.autograd.grad(
@@ -120,7 +121,7 @@ def _pull_back(
 
 
 def _resolved(x: Array) -> Array:
-    return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
+    return x.resolve_conj().resolve_neg()
 
 
 def run_on_numpy(job: Kernel, arrays: Sequence[Array], options: dict[str, Any]) -> Array:
@@ -135,13 +136,9 @@ def _tensor(x: Array) -> Array:
 
 
 def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
-    if like.shape == shape and not real:  # in half the time
-        return torch.empty_like(like, memory_format=torch.contiguous_format)
+    if like.shape == shape and like.is_contiguous() and not real:  # in half the time
+        return torch.empty_like(like)
     return like.new_empty(shape, dtype=like.dtype.to_real() if real else like.dtype)
 
 
-def _describe(x: Array) -> tuple[Any, ...]:
-    return x.data_ptr(), x.shape, x.stride()
-
-
-_MEMORY = Memory(_empty, _describe, torch.get_num_threads, torch.broadcast_to, TORCH_WIDEST)
+_MEMORY = Memory(_empty, torch.get_num_threads, torch.broadcast_to, TORCH_WIDEST, pool)

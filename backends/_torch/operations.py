@@ -22,7 +22,7 @@ from .._linalg.thresholds import LONG_ROWS
 from .._typing import Array, DType, Evaluated, RowSums, Term
 from . import tall
 from .gaps import linalg
-from .precision import exact_products, under_dispatch_mode
+from .precision import exact_products, off_host
 from .private import in_forward_mode, transform_depth
 from .thresholds import HORNER_DEGREE, STRIP_WORK
 from .transforms import (
@@ -124,7 +124,7 @@ class TorchOperations(Backend):
         return x.device
 
     def waits(self, x: Array) -> bool:
-        return not recording() and (not x.is_cpu or under_dispatch_mode())
+        return not recording() and off_host(x)
 
     def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
         return torch.tensor(values, dtype=dtype or like.dtype, device=like.device)
@@ -152,8 +152,7 @@ class TorchOperations(Backend):
         if x.is_meta or recording():
             return None
         x = x.detach()
-        value = float(Largest.apply(x) if transformed(x) else x.max() if x.numel() else 0.0)
-        return math.inf if math.isnan(value) else value
+        return float(Largest.apply(x) if transformed(x) else x.max() if x.numel() else 0.0)
 
     def iterate(
         self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
@@ -179,26 +178,6 @@ class TorchOperations(Backend):
         self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
     ) -> Array:
         return SolveAtZero.apply(solve, residual, *constants)
-
-
-class OnPlainTensors(TorchOperations):
-    """For a map of CPU tensors that nothing follows. Asking that of each would add a tenth."""
-
-    def waits(self, x: Array) -> bool:
-        return False
-
-    def known(self, *arrays: Array) -> bool:
-        return True
-
-    def tracked(self, *arrays: Array) -> bool:
-        return False
-
-    def detach(self, x: Array) -> Array:
-        return x
-
-    def _read(self, x: Array) -> float:
-        value = float(x if x.numel() == 1 else x.max() if x.numel() else 0.0)
-        return math.inf if math.isnan(value) else value
 
 
 class _Far(Exception):
@@ -282,7 +261,7 @@ def full_precision(like: Array) -> AbstractContextManager[Any]:
     """A context without autocast or TF32. Asking first is much cheaper than entering one."""
     # A compiled graph runs each map as an operator, which asks again when it runs.
     products = contextlib.nullcontext() if recording() else exact_products(like)
-    kind = like.device.type
+    kind = "cpu" if like.is_cpu else like.device.type
     if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
         uncast = torch.autocast(kind, enabled=False)
         return uncast if recording() else _both(uncast, products)

@@ -27,9 +27,9 @@ _IN_PLACE = {f"{name}_": name for name in _ROUNDED}
 _thread = threading.local()
 
 
-def under_dispatch_mode() -> bool:
+def off_host(x: Tensor) -> bool:
     """A mode may stand in for a device, or count what one would do; it sees the device's routes."""
-    return bool(dispatch_modes())
+    return not x.is_cpu or bool(dispatch_modes())
 
 
 def exact_products(like: Tensor, *, quick: bool = False) -> AbstractContextManager[Any]:
@@ -47,7 +47,7 @@ def exact_products(like: Tensor, *, quick: bool = False) -> AbstractContextManag
 def _rounding(like: Tensor) -> str | None:
     """The format to which products on that device round their factors, if any."""
     setting = None
-    if like.is_cuda or under_dispatch_mode():
+    if like.is_cuda or dispatch_modes():
         matmul = torch.backends.cuda.matmul
         # Where the newer attribute exists, a script that set it may not read the older.
         setting = getattr(matmul, "fp32_precision", None) or ("tf32" if matmul.allow_tf32 else None)

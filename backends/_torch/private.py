@@ -5,12 +5,17 @@ operations, and a map that cannot be shown to suit an operator runs outside the 
 """
 
 import contextlib
+import ctypes
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch.autograd import forward_ad
+
+from .._threads import FIRST_PROCESS
 
 _C: Any = getattr(torch, "_C", None)
 _functorch = getattr(_C, "_functorch", None)
@@ -27,6 +32,12 @@ transform_depth: Callable[[], int] = getattr(_functorch, "get_dynamic_layer_stac
 #: Whether `vmap` is the outermost wrapper. Unlike `debug_unwrap`, `torch.compile` can follow it.
 is_batched: Callable[[Any], bool] = getattr(_functorch, "is_batchedtensor", lambda _: False)
 
+#: Whether `torch.jit.trace` is at work. Its public name takes three times as long.
+is_tracing: Callable[[], bool] = getattr(_C, "_is_tracing", vars(torch.jit)["is_tracing"])
+
+#: A count that grows when a tensor is written in place, except through its `data`.
+writes: Callable[[Any], int] = attrgetter("_version") if hasattr(torch.Tensor, "_version") else id
+
 _interpreters = getattr(_functorch, "get_interpreter_stack", None)
 _include = getattr(_C, "_SetExcludeDispatchKeyGuard", None)
 _LAZY_KEYS = [
@@ -36,6 +47,15 @@ _LAZY_KEYS = [
 #: Whether `lazy_conjugation` works.
 CAN_CONJUGATE = _include is not None and None not in _LAZY_KEYS
 _KNOWS_LEVEL = hasattr(forward_ad, "_current_level")
+# Part of the stable C interface from version 2.10, but found through a private module.
+_POOL = 0
+with contextlib.suppress(AttributeError, OSError):
+    _POOL = ctypes.cast(ctypes.CDLL(_C.__file__).torch_parallel_for, ctypes.c_void_p).value or 0
+
+
+def pool() -> int:
+    """For `Memory`. Any other threads must fight PyTorch's, which spin between its operations."""
+    return _POOL if os.getpid() == FIRST_PROCESS else 0  # after a fork, it would wait for ever
 
 
 def in_forward_mode() -> bool:
@@ -56,11 +76,6 @@ def lazy_conjugation() -> AbstractContextManager[Any]:
         for key in _LAZY_KEYS:
             guards.enter_context(_include(key, False))
     return guards
-
-
-def writes(X: Any) -> int:
-    """A count that grows when `X` is written in place, except through `X.data`."""
-    return getattr(X, "_version", 0)
 
 
 def step_runs_hooks(optimizer: Any) -> bool:

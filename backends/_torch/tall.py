@@ -98,5 +98,5 @@ def accumulate(b: Backend, terms: Sequence[Term], spare: Array) -> Array | None:
 
 
 def _is_tall(b: Backend, X: Array, other: Array) -> bool:
-    tall = X.ndim == other.ndim == 2 and X.is_cpu and len(X) >= TALL_ROWS
+    tall = X.ndim == other.ndim == 2 and X.is_cpu and X.shape[0] >= TALL_ROWS
     return bool(tall and not b.tracked(X, other))

@@ -12,5 +12,7 @@ OVERWRITTEN_ROWS = 8 * BLOCK_ROWS
 NUMPY_ENTRIES, NUMPY_COLUMNS = 8192, 24
 #: From this many multiply-adds times the bytes of an entry, one triangle repays its many calls.
 STRIP_WORK = 400_000_000
+#: The engine's takes one call. It needs two strips of a row for each thread, and factors in cache.
+ROW_BYTES_PER_THREAD, CACHED_BYTES = 192, 4 << 20
 #: Up to this degree, Horner's rule in X² takes no more products than any other plan.
 HORNER_DEGREE = 6

@@ -8,15 +8,14 @@ import torch
 from torch.func import debug_unwrap
 
 from .._backend import NO_SECOND_DERIVATIVE
-from .private import forward_transforms
+from .private import forward_transforms, is_tracing
 
 Tensor = torch.Tensor
 
 
 def recording() -> bool:
     """Whether a compiler or tracer is building a graph."""
-    jit: Any = torch.jit  # its annotations leave this function out
-    return bool(torch.compiler.is_compiling() or jit.is_tracing())
+    return torch.compiler.is_compiling() or is_tracing()
 
 
 def transformed(x: Tensor) -> bool:

@@ -44,8 +44,8 @@ class Inputs(NamedTuple):
         return Space(self.b, self.mass)
 
     def run(self, job: Kernel, **options: Any) -> Array:
-        b, arrays, half, rounding, mass = self
-        result = b.run(job, arrays, mass, rounding=rounding, **options)
+        b, arrays, half, options["rounding"], mass = self
+        result = b.run(job, arrays, mass, **options)
         return result if half is None else self.restore(result)
 
     def restore(self, result: Array) -> Array:

@@ -89,7 +89,7 @@ LAYOUTS = {
 
 
 def forget():
-    for cache in (_native.engine, _native._program, _native._plan):
+    for cache in (_native.engine, _native._program, _native._plan, _native.gram_program):
         cache.cache_clear()
 
 

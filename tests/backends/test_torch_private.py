@@ -22,6 +22,8 @@ import stiefel_any as st
 owners = {
     "_len_torch_dispatch_stack": torch._C,
     "_SetExcludeDispatchKeyGuard": torch._C,
+    "_is_tracing": torch._C,
+    "__file__": torch._C,
     "_current_level": forward_ad,
     "get_dynamic_layer_stack_depth": torch._C._functorch,
     "get_interpreter_stack": torch._C._functorch,

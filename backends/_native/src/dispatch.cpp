@@ -63,11 +63,11 @@ bool run(Call& call, int instruction_set, bool (*interrupted)()) {
   return !watch.stopped();
 }
 
-void on_threads(int count, const std::function<void()>& work) {
+void on_threads(Pool pool, int count, const std::function<void()>& work) {
   if (count <= 1) return work();
   std::exception_ptr failure;
   std::mutex lock;
-  auto guarded = [&] {
+  std::function<void()> guarded = [&] {
     try {
       work();
     } catch (...) {
@@ -75,14 +75,16 @@ void on_threads(int count, const std::function<void()>& work) {
       failure = std::current_exception();
     }
   };
+  const Task task = [](auto, auto, void* f) { (*static_cast<std::function<void()>*>(f))(); };
+  const bool lent = pool && pool(0, count, 1, task, &guarded) == 0;
   std::vector<std::thread> others;
   others.reserve(count - 1);
   try {
-    for (int k = 1; k < count; ++k) others.emplace_back(guarded);
+    for (int k = 1; !lent && k < count; ++k) others.emplace_back(guarded);
   } catch (const std::system_error&) {
     // The system has no more threads to give. Those that run share all the work.
   }
-  guarded();
+  if (!lent) guarded();
   for (std::thread& other : others) other.join();
   if (failure) std::rethrow_exception(failure);
 }

@@ -3,6 +3,7 @@
 
 #include "equations.hpp"
 #include "functions.hpp"
+#include "hermitian.hpp"
 #include "rows.hpp"
 
 namespace stiefel::ENGINE {
@@ -186,7 +187,7 @@ class Machine {
     if (row_threads_ == 1) {
       work(rows_);
     } else {
-      on_threads(std::min(row_threads_, parts), [&] {
+      on_threads(call_.pool, std::min(row_threads_, parts), [&] {
         Rows<M> rows(call_, m_);
         work(rows);
       });
@@ -231,12 +232,14 @@ void run_batch(const Call& call) {
       for (; first < end; first += lanes) machine.run(first);
     }
   };
-  if (by_entries && call.threads > 1) return on_threads(call.threads, work);
+  if (by_entries && call.threads > 1) return on_threads(call.pool, call.threads, work);
   work();
 }
 
 template <class T>
 void run_precision(const Call& call) {
+  const Instruction& first = call.program->code.front();
+  if (first.op == Op::hermitian_gram) return hermitian_gram(call, T(first.x));
   const int width = call.program->width();
   const bool tiny = width <= across_width && call.rows * width <= across_entries;
   if (!tiny || call.entries < Vec<T>::size) return run_batch<T, false>(call);

@@ -7,6 +7,7 @@
 #include <atomic>
 #include <chrono>
 #include <cstddef>
+#include <cstdint>
 #include <functional>
 #include <thread>
 #include <vector>
@@ -45,6 +46,7 @@ namespace stiefel {
   _(unitary_factor) _(inverse_root) _(logm)    /* see functions.hpp */                \
   _(expm) _(angle_over_sine)                   /* of pairs, if x is not 0 */          \
   _(companion)           /* likewise; its two results are adjacent */                 \
+  _(hermitian_gram)      /* a whole program, with the sign x; see hermitian.hpp */    \
   _(pass)                /* run the next a instructions on each block of rows: */     \
   _(gram)                /*   (slot a)' (slot b) */                                   \
   _(tall_dot)            /*   the trace of that */                                    \
@@ -105,12 +107,17 @@ class Watch {
   std::atomic<bool> stopped_{false};
 };
 
+// A library lends its threads by a function like `torch_parallel_for`: begin, end, grain, task.
+using Task = void (*)(std::int64_t begin, std::int64_t end, void* context);
+using Pool = std::int32_t (*)(std::int64_t, std::int64_t, std::int64_t, Task, void* context);
+
 struct Call {
   const Program* program;
+  Pool pool;
   int axes, threads;
   std::ptrdiff_t batch[max_axes], entries, rows;
   Strided arrays[max_arrays];  // the tall results, which are contiguous, and then the arguments
-  void* answers;               // one number for each entry, if that is the result
+  void* answers;               // one number for each entry, or a Gram matrix, as the result
   Strided weights;             // one for each row, or no data
   unsigned char* pending;      // for each entry, the attempt that is to serve it; 0 once served
   Watch* watch;
@@ -123,8 +130,8 @@ std::vector<const char*> instruction_sets();
 // False if `interrupted` ended it.
 bool run(Call& call, int instruction_set, bool (*interrupted)());
 
-// Run `work` on up to so many threads. They end with the call, so forking stays safe.
-void on_threads(int count, const std::function<void()>& work);
+// Run `work` on up to so many threads. With no `pool` they end with the call, so forking is safe.
+void on_threads(Pool pool, int count, const std::function<void()>& work);
 
 namespace baseline {
 void run(const Call& call);

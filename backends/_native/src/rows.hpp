@@ -74,6 +74,7 @@ class Rows {
     const T* from = room_[slot];
     const int width = m_.order, stride = m_.stride, count = count_;
     T* const to = (*origins_)[slot][lane] + first_ * width;
+    if (!M::across && width == stride) return copy_vectors(to, from, count * width);
     int row = 0;
     // Whole vectors spill into the next row, which is written after them.
     for (; !M::across && row * width + stride <= count * width; ++row) {

@@ -86,7 +86,7 @@ class Single(Batch):
     """A plain weight that is a frame as it stands, for which the general steps are all overhead."""
 
     def values(self) -> Tensor:
-        return self.weights[0].tensor.detach()
+        return self.weights[0].tensor.data  # quicker than `detach`; the step has counted as a write
 
     def saved(self) -> Callable[[], Tensor]:
         copy = self.values().clone()

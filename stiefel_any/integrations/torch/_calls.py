@@ -87,7 +87,7 @@ class Calls:
     def _begin_step(self, args: Any, kwargs: Any) -> Arguments:
         self.constraint.begin(stepping=True)
         self.constraint.project_gradients()  # some use them before they call a closure
-        return _with_closure(self._on_manifold, args, kwargs)
+        return _with_closure(self._on_manifold, args, kwargs) if args or kwargs else (args, kwargs)
 
     def _on_manifold(self, closure: Closure) -> Closure:
         return lambda *args, **kwargs: self.evaluate(functools.partial(closure, *args, **kwargs))
@@ -135,4 +135,4 @@ def _with_closure(change: Callable[[Closure], Closure], args: Any, kwargs: Any) 
 def _eager(function: Callable[..., Any]) -> Callable[..., Any]:
     """Routes depend on values, so a compiled step leaves its graph. Others skip that slow exit."""
     outside = torch.compiler.disable(function)
-    return lambda *args: (outside if torch.compiler.is_compiling() else function)(*args)
+    return lambda *args: (outside if torch.compiler.is_dynamo_compiling() else function)(*args)

@@ -15,7 +15,7 @@ import torch
 
 from ... import project_tangent, retract
 from ..._methods import Method, Retraction, resolve
-from ...backends import get_backend
+from ...backends._torch.precision import off_host
 from ...backends._torch.private import writes
 from .._torch_frames import defect, nearest_frames
 from . import _decay, _iterates
@@ -47,18 +47,20 @@ class Constraint:
 
     def add(self, weights: list[Weight]) -> None:
         ids = self.ids | {id(w.tensor) for w in weights}
-        self._groups_to_silence(ids)
+        if self.foreign:
+            self._groups_to_silence(ids)
         self.weights, self.ids = self.weights + weights, ids
         groups = self.optimizer.param_groups
         self.neighbours.update({id(X): X for group in groups for X in group["params"]})
 
     def begin(self, stepping: bool) -> None:
-        self._undo()  # no hook runs after a step that raised
+        while self.undo:  # no hook runs after a step that raised
+            self.undo.pop()()
         self._follow()
         # Other methods undo each other's moves, which only the nearest frame does not distort.
         self.retracts = stepping and not self.keeps_iterate
         self.starts = {batch: batch.saved() for batch in self._batches()}
-        for group in self._groups_to_silence(self.ids):
+        for group in self._groups_to_silence(self.ids) if self.foreign else ():
             self.undo.append(functools.partial(group.update, weight_decay=group["weight_decay"]))
             group["weight_decay"] = 0.0
         for w in self.weights if self.keeps_iterate else ():
@@ -66,9 +68,10 @@ class Constraint:
             w.writes = None
 
     def finish(self) -> None:
-        self._undo()
+        while self.undo:
+            self.undo.pop()()
         starts, self.starts = self.starts, {}
-        for w in self.weights if starts and self.keeps_iterate else ():
+        for w in self.weights if self.keeps_iterate and starts else ():
             _iterates.put_aside(self.members, w)
         failed = []
         for batch, start in starts.items():
@@ -131,8 +134,8 @@ class Constraint:
         """Return the batch to the manifold, except for the weights that are not finite."""
         Y, stored = batch.values(), batch.weights[0].tensor.dtype
         # What did not move keeps every bit. On a device, a likely move is not worth a read.
-        unread = get_backend(Y).waits(Y) and batch.has_gradients
-        if not unread and torch.equal(Y, U):
+        unread = off_host(Y) and batch.has_gradients
+        if not unread and Y.equal(U):
             return []
         try:
             V = _landing(U, Y, self._method(batch), stored)
@@ -151,8 +154,7 @@ class Constraint:
 
     def _batches(self) -> list[Batch]:
         """Regrouped when gradients come or go, or the model is moved."""
-        tensors = [w.tensor for w in self.weights]
-        key = [(id(X), X.grad is None, X.dtype, X.device) for X in tensors]
+        key = [(id(X := w.tensor), X.grad is None, X.dtype, X.device) for w in self.weights]
         if key != self.key:
             self.key, self.batches = key, batches(self.weights)
         return self.batches
@@ -174,8 +176,6 @@ class Constraint:
 
     def _groups_to_silence(self, ids: set[int]) -> list[dict[str, Any]]:
         """How another library applies decay is not known, but it applies none at zero."""
-        if not self.foreign:
-            return []
         groups, shared = _decay.decaying(self.members, ids)
         if shared and not self.knows_decay:
             self._warn(
@@ -184,10 +184,6 @@ class Constraint:
                 "optimum; give them a parameter group of their own, with weight_decay=0.",
             )
         return groups
-
-    def _undo(self) -> None:
-        while self.undo:
-            self.undo.pop()()
 
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self.warned:
@@ -226,7 +222,7 @@ def _landing(U: Tensor, Y: Tensor, method: Method | None, stored: torch.dtype) -
     if method is None:
         return nearest_frames(Y, "The step")
     # Some methods let a few roundings add up. Only a device does not repay the call to clear them.
-    if get_backend(Y).waits(Y) and not isinstance(resolve(method), Retraction):
+    if off_host(Y) and not isinstance(resolve(method), Retraction):
         with contextlib.suppress(ValueError):  # as for a weight that someone else has moved
             # In its own dtype, U tells the checks what rounding to expect.
             return retract(U.to(stored), Y - U, method=method, project=True)
