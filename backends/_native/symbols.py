@@ -90,11 +90,8 @@ S = TypeVar("S", bound=Symbol)
 class _Linear(Symbol):
     """The operators that follow from + and *."""
 
-    def __add__(self, other: Any) -> Any:
-        raise NotImplementedError
-
-    def __mul__(self, other: Any) -> Any:
-        raise NotImplementedError
+    __add__: Any
+    __mul__: Any
 
     def __rmul__(self, scale: float) -> Any:
         return self * scale

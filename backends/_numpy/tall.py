@@ -102,7 +102,5 @@ def _write(Y: Array, terms: Sequence[Term], piece: Piece) -> None:
     for X, C in rest:
         if not isinstance(C, float):
             total = np.add(total, piece.product(piece.of(X), C), out=out)
-        elif C == -1:
-            total = np.subtract(total, piece.of(X), out=out)
         else:
             total = np.add(total, piece.of(X) if C == 1 else C * piece.of(X), out=out)

@@ -52,9 +52,7 @@ def gradient(
 
 @fused
 def _minus_sym(b: Backend, P: Array) -> Array:
-    C = P + adjoint(b, P)
-    C *= -0.5
-    return C
+    return (P + adjoint(b, P)) * -0.5  # a pass fewer than -sym(b, P)
 
 
 def without_remnant(
