@@ -9,8 +9,9 @@ _VARIABLES = (
     *("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
     *("BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"),
 )
-#: The process that imported the library. A fork of it has none of its threads.
-FIRST_PROCESS = os.getpid()
+_multiprocessing = sys.modules.get("multiprocessing")
+#: The process that imported the library, unless that may be a fork, which has no threads to lend.
+FIRST_PROCESS = 0 if _multiprocessing and _multiprocessing.parent_process() else os.getpid()
 
 
 def thread_limit() -> int:

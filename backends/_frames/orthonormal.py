@@ -9,15 +9,7 @@ from typing import TYPE_CHECKING
 
 from .._linalg.dispatch import Rule, is_slight, replaceable, terse
 from .._linalg.dtypes import copy, eps, is_complex, is_double, rounding_level
-from .._linalg.elementary import (
-    adjoint,
-    diagonal,
-    eye,
-    indicator,
-    largest,
-    nan_unless,
-    triangle,
-)
+from .._linalg.elementary import adjoint, diagonal, eye, indicator, largest, nan_unless, triangle
 from .._linalg.guesses import Attempt, head_start, hedge
 from .._linalg.polar import by_series, mean_eigenvalue, polar_by_products, polar_decomposition
 from .._linalg.spectra import Spectrum
@@ -98,6 +90,7 @@ def _polar_from_gram(
     b, small, singular = space.b, _is_small(space, X), 1 / (8 * eps(space.b, H))
 
     def times(root: Array) -> Array:
+        space.is_finite = mean is not None and space.mass is None
         return space.evaluate([Term(X, root)], spare=spare).array
 
     def direct(_: float) -> Array:

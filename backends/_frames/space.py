@@ -35,6 +35,8 @@ class Space:
         #: If given, a polar factor leaves here what it has diagonalised, for its derivative.
         self.axes = axes
         self.waiting: Check | None = None
+        #: Set if the values that `nearest_frame` has read show that its result is finite.
+        self.is_finite = False
 
     def detached(self) -> Space:
         """The same space, with its mass matrix as a constant for automatic differentiation."""

@@ -131,7 +131,8 @@ def mean_eigenvalue(b: Backend, S: Array) -> Array | float:
     S, p = b.detach(S), S.shape[-1]
     if S.ndim > 2 or b.guesses or b.waits(S) or not b.known(S):
         return b.xp.sum(real(b, diagonal(b, S)), axis=-1, keepdims=True) / p
-    mean = (b.read(b.xp.sum(real(b, b.xp.linalg.diagonal(S)))) or 0.0) / p
+    trace = S.trace() if hasattr(S, "trace") else b.xp.sum(b.xp.linalg.diagonal(S))
+    mean = (b.read(real(b, trace)) or 0.0) / p
     return 1.0 if abs(mean - 1) < 2**-8 else mean if mean > 0 else math.nan
 
 

@@ -36,8 +36,7 @@ def _inv_upper(b: Backend, R: Array, ok: Array) -> Array:
 
 @differentiable(
     Rule(
-        lambda b, _, F, dM: -F @ dM[0] @ F,
-        lambda b, _, F, G: (-adjoint(b, F) @ G @ adjoint(b, F),),
+        lambda b, _, F, dM: -F @ dM[0] @ F, lambda b, _, F, G: (-adjoint(b, F) @ G @ adjoint(b, F),)
     )
 )
 def inv(b: Backend, M: Array) -> Array:

@@ -48,7 +48,7 @@ class TorchOperations(Backend):
         return in_place.hermitian_product(self, X, Y, out, skew)
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
-        Y = tall.accumulate(self, [Term(X) if C is None else Term(X, C) for X, C in terms], None)
+        Y = tall.accumulate(self, terms, None)
         return super().combine(*terms) if Y is None else Y
 
     def evaluate(
@@ -101,8 +101,9 @@ class TorchOperations(Backend):
             return in_place.polynomial(self, f, powers, _weigh)
         # Horner's rule in X², which for so few terms needs no workspace.
         (X, square), total = powers, None
+        times: Any = self.hermitian_product if f.hermitian else torch.matmul
         for first, second in f.blocks(2)[::-1].tolist():
-            part = X * first if total is None else (square @ total).add_(X, alpha=first)
+            part = X * first if total is None else times(square, total).add_(X, alpha=first)
             total = part.add_(square, alpha=second)
         return self.shifted(total, 1)
 

@@ -15,16 +15,12 @@ from .thresholds import CACHED_BYTES, ROW_BYTES_PER_THREAD
 class OnPlainTensors(TorchOperations):
     """Asking of each tensor whether something follows it would add a tenth."""
 
+    def gram(self, X: Array, Y: Array) -> Array:
+        return _halved(X, X) if X is Y and _can_halve(X) else super().gram(X, Y)
+
     def hermitian_product(self, X: Array, Y: Array, out: Array = None, skew: bool = False) -> Array:
-        p, threads = Y.shape[-1], torch.get_num_threads()
-        wide = p >= max(TRIANGLES_ORDER, threads * ROW_BYTES_PER_THREAD / Y.itemsize)
-        real = X.dtype == Y.dtype in (torch.float32, torch.float64) and not X.is_neg() | Y.is_neg()
-        small = X.ndim == Y.ndim == 2 and Y.nbytes <= CACHED_BYTES
-        if wide and real and small and _rivals_blas() and (lent := pool()):
-            out = Y.new_empty(p, p) if out is None else out
-            program = gram_program(p, Y.itemsize == 8, skew)
-            if program.run((out, X.mT, Y), None, (*Y.shape,), threads, lent, bytearray([1])):
-                return out
+        if _can_halve(Y) and X.dtype == Y.dtype and X.ndim == 2 and not X.is_neg():
+            return _halved(X.mT, Y, out, skew)
         return super().hermitian_product(X, Y, out, skew)
 
     def waits(self, x: Array) -> bool:
@@ -41,6 +37,20 @@ class OnPlainTensors(TorchOperations):
 
     def _read(self, x: Array) -> float:
         return float(x if x.numel() == 1 else x.max() if x.numel() else 0.0)
+
+
+def _can_halve(X: Array) -> bool:
+    least = max(TRIANGLES_ORDER, torch.get_num_threads() * ROW_BYTES_PER_THREAD / X.itemsize)
+    fits = X.ndim == 2 and X.shape[1] >= least and 0 < X.nbytes <= CACHED_BYTES and not X.is_neg()
+    return bool(fits and X.dtype in (torch.float32, torch.float64) and _rivals_blas() and pool())
+
+
+def _halved(X: Array, Y: Array, out: Array = None, skew: bool = False) -> Array:
+    """XᴴY from one triangle, by the engine."""
+    n, p = Y.shape
+    out, program = Y.new_empty(p, p) if out is None else out, gram_program(p, Y.itemsize == 8, skew)
+    served = program.run((out, X, Y), None, (n, p), torch.get_num_threads(), pool(), bytearray([1]))
+    return out if served else torch.mm(X.mT, Y, out=out)  # as for memory that is not aligned
 
 
 @functools.cache

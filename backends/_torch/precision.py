@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
-from .private import dispatch_modes
+from .private import dispatch_modes, fp32_precision
 
 Tensor = torch.Tensor
 
@@ -60,8 +60,8 @@ def _rounding(like: Tensor) -> str | None:
 
 
 def _onednn_setting() -> str | None:
-    if hasattr(torch.backends.mkldnn, "matmul"):
-        return str(torch.backends.mkldnn.matmul.fp32_precision)
+    if matmul := getattr(torch.backends.mkldnn, "matmul", None):
+        return str(fp32_precision("mkldnn", "matmul") if fp32_precision else matmul.fp32_precision)
     return "bf16" if torch.get_float32_matmul_precision() == "medium" else None
 
 

@@ -35,6 +35,8 @@ is_batched: Callable[[Any], bool] = getattr(_functorch, "is_batchedtensor", lamb
 #: Whether `torch.jit.trace` is at work. Its public name takes three times as long.
 is_tracing: Callable[[], bool] = getattr(_C, "_is_tracing", vars(torch.jit)["is_tracing"])
 
+#: What lies behind the attributes of that name, which take six times as long.
+fp32_precision: Callable[[str, str], str] | None = getattr(_C, "_get_fp32_precision_getter", None)
 #: A count that grows when a tensor is written in place, except through its `data`.
 writes: Callable[[Any], int] = attrgetter("_version") if hasattr(torch.Tensor, "_version") else id
 

@@ -7,7 +7,7 @@ import torch
 
 from .._backend import Backend
 from .._frames.sums import block_rows, gradient_is_long, gram_by_blocks
-from .._typing import Array, Term
+from .._typing import Array
 from .private import in_forward_mode
 from .thresholds import BLOCK_ROWS, BLOCK_WIDTH, OVERWRITTEN_ROWS, TALL_ROWS
 from .transforms import recording
@@ -70,30 +70,33 @@ class _Times(_Product):
         return None, times(b, G, C.mH) if first else None, gram(b, X, G) if second else None
 
 
-def accumulate(b: Backend, terms: Sequence[Term], spare: Array) -> Array | None:
-    """The sum with no tall temporary, or None if the terms do not allow that."""
+def accumulate(b: Backend, terms: Sequence[tuple[Array, Any]], spare: Array) -> Array | None:
+    """The sum of `evaluate` or `combine` with no tall temporary; None if the terms forbid that."""
     if len(terms) == 1:
         X, C = terms[0]
-        if isinstance(C, float):
+        if C is None or isinstance(C, float):
             return None
         if spare is None or not _is_tall(b, X, C):
             return times(b, X, C)
         for piece in spare.split(OVERWRITTEN_ROWS):  # a new frame's page faults would cost as much
             torch.mm(piece.clone(), C, out=piece)
         return spare
-    products = [term for term in terms if term.is_product]
-    addends = [term for term in terms if not term.is_product]
-    parts = [X for X, _ in terms] + [C for _, C in products]
-    batch = parts[0].shape[:-2]
-    if not products or addends[1:] or batch[1:] or any(M.shape[:-2] != batch for M in parts):
+    batch, products, addends = terms[0][0].shape[:-2], [], []
+    for X, C in terms:
+        if X.shape[:-2] != batch:
+            return None
+        if C is None or isinstance(C, float):
+            addends.append((X, 1.0 if C is None else C))
+        elif C.shape[:-2] != batch or _is_long_and_tracked(b, X, C):
+            return None
+        else:
+            products.append((X, C))
+    if not products or addends[1:] or len(batch) > 1:
         return None
-    if any(_is_long_and_tracked(b, X, C) for X, C in products):
-        return None
-    add, in_place = torch.baddbmm if batch else torch.addmm, not b.tracked(*parts)
-    X, C = products.pop()
-    total = add(addends[0].array, X, C, beta=addends[0].factor) if addends else X @ C
+    add, (X, C) = torch.baddbmm if batch else torch.addmm, products.pop()
+    total = add(addends[0][0], X, C, beta=addends[0][1]) if addends else X @ C
     for X, C in products:
-        total = add(total, X, C, out=total) if in_place else add(total, X, C)
+        total = add(total, X, C, out=None if b.tracked(total, X, C) else total)
     return total
 
 

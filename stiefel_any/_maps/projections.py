@@ -108,7 +108,7 @@ def project_kernel(
     space: Space, Y: Array, *, check: bool, rounding: float, name: str = "Y"
 ) -> Array:
     b, U = space.b, nearest_frame(space, Y, any_scale=True)
-    if check and (bad := failed_entry(b, U)):
+    if check and not space.is_finite and (bad := failed_entry(b, U)):
         check_finite(b, name, Y)
         check_definite(space, Y)
         raise ValueError(

@@ -6,14 +6,7 @@ from typing import NamedTuple
 
 from ..backends import Backend
 from ..backends._linalg.dtypes import ABSENT, complex_dtype, complexify, is_complex
-from ..backends._linalg.elementary import (
-    adjoint,
-    conj,
-    eye,
-    join,
-    sinc,
-    skew,
-)
+from ..backends._linalg.elementary import adjoint, conj, eye, join, sinc, skew
 from ..backends._linalg.exponential import expm_skew
 from ..backends._linalg.frechet import expm_skew_frechet
 from ..backends._linalg.krylov import conjugate_gradients

@@ -88,7 +88,7 @@ def without_remnant(
         return end + (xi - start) if b.tracked(xi) else end
 
     # Where values can be read, a cheaper bound nearly always settles it.
-    quick = None if b.guesses else b.read(b.norm(parts[0]) * share)
+    quick = None if b.guesses else b.read(b.norm(parts[1]) * share)
     if quick is not None and quick <= limit:
         return xi
     return b.branch(remnant(*parts), limit, lambda _: xi, again)

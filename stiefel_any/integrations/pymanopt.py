@@ -30,10 +30,8 @@ class _Frames:
         if np.dtype(dtype) not in (np.float64, np.complex128):
             raise ValueError(f"dtype is {np.dtype(dtype)}; pass float or complex.")
         if np.dtype(dtype).kind == "c":
-            self._complex, self._dimension = (
-                True,
-                self._k * dimension(self._n, self._p, True, spans),
-            )
+            self._complex = True
+            self._dimension = self._k * dimension(self._n, self._p, True, spans)
 
     def inner_product(
         self, point: Array, tangent_vector_a: Array, tangent_vector_b: Array

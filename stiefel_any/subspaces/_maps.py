@@ -6,13 +6,7 @@ from typing import Any
 from .._checks.inputs import prepare, prepare_any_widths
 from .._checks.mass import check_definite
 from .._checks.sharding import keeps_sharding
-from .._checks.values import (
-    check_finite,
-    check_move,
-    check_point,
-    first_failure,
-    tangent_tolerance,
-)
+from .._checks.values import check_finite, check_move, check_point, first_failure, tangent_tolerance
 from .._maps.curves import Curve, curve
 from .._maps.projections import exact_frames
 from ..backends._frames.orthonormal import polish

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import subprocess
 import sys
 import warnings
 
@@ -103,3 +104,25 @@ def test_a_fork_borrows_no_threads(rng, threads):
         child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+LATE_IMPORT = """
+import multiprocessing, numpy as np, torch
+
+def work():
+    import stiefel_any as st
+    np.testing.assert_allclose(st.project(Y).numpy(), Y.numpy() / 2)
+
+torch.set_num_threads(2)
+Y = 2 * torch.eye(7, 3).repeat(20_000, 1, 1)
+child = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+child.start()
+child.join(60)
+assert child.exitcode == 0
+"""
+
+
+@lends
+@pytest.mark.longer
+def test_nor_does_a_fork_that_imports_the_library_first():
+    subprocess.run([sys.executable, "-c", LATE_IMPORT], check=True)

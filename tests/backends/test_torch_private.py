@@ -23,6 +23,7 @@ owners = {
     "_len_torch_dispatch_stack": torch._C,
     "_SetExcludeDispatchKeyGuard": torch._C,
     "_is_tracing": torch._C,
+    "_get_fp32_precision_getter": torch._C,
     "__file__": torch._C,
     "_current_level": forward_ad,
     "get_dynamic_layer_stack_depth": torch._C._functorch,

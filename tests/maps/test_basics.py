@@ -31,6 +31,21 @@ def test_project_of_subnormal_entries(rng, library, dtype):
     assert_close(Library(library).call(st.project, tiny), linalg.polar(Y)[0], 20 * eps(dtype))
 
 
+@pytest.mark.parametrize("library", ["numpy", "torch"])
+@pytest.mark.parametrize("columns", [3, 200])
+def test_project_refuses_one_flaw_in_a_frame(rng, without_engine, library, columns):
+    """Near a frame, the generic code does not look at its result."""
+    U = frame(rng, 210, columns)
+    for value in np.nan, np.inf:
+        Y = U.copy()
+        Y[-1, -1] = value
+        with pytest.raises(ValueError, match="NaN or infinity"):
+            Library(library).call(st.project, Y)
+    U[:, -1] = U[:, 0]
+    with pytest.raises(ValueError, match="rank deficient"):
+        Library(library).call(st.project, U)
+
+
 @pytest.mark.parametrize("column", [0.0, 1.0, 1 / 3])
 def test_project_refuses_dependent_columns(lib, rng, column):
     Y = rng.standard_normal((2, 7, 3))
