@@ -18,6 +18,7 @@ from torch.autograd import forward_ad
 from .._threads import FIRST_PROCESS
 
 _C: Any = getattr(torch, "_C", None)
+_jit: Any = torch.jit  # its annotations leave `is_tracing` out
 _functorch = getattr(_C, "_functorch", None)
 
 
@@ -33,7 +34,7 @@ transform_depth: Callable[[], int] = getattr(_functorch, "get_dynamic_layer_stac
 is_batched: Callable[[Any], bool] = getattr(_functorch, "is_batchedtensor", lambda _: False)
 
 #: Whether `torch.jit.trace` is at work. Its public name takes three times as long.
-is_tracing: Callable[[], bool] = getattr(_C, "_is_tracing", vars(torch.jit)["is_tracing"])
+is_tracing: Callable[[], bool] = getattr(_C, "_is_tracing", _jit.is_tracing)
 
 #: What lies behind the attributes of that name, which take six times as long.
 fp32_precision: Callable[[str, str], str] | None = getattr(_C, "_get_fp32_precision_getter", None)
@@ -51,7 +52,7 @@ CAN_CONJUGATE = _include is not None and None not in _LAZY_KEYS
 _KNOWS_LEVEL = hasattr(forward_ad, "_current_level")
 # Part of the stable C interface from version 2.10, but found through a private module.
 _POOL = 0
-with contextlib.suppress(AttributeError, OSError):
+with contextlib.suppress(AttributeError, OSError, TypeError):
     _POOL = ctypes.cast(ctypes.CDLL(_C.__file__).torch_parallel_for, ctypes.c_void_p).value or 0
 
 
