@@ -12,6 +12,7 @@ from .._linalg.elementary import eye, probe_vectors
 from .._linalg.in_place import is_wide, strips
 from .._linalg.thresholds import LEAF
 from .._typing import Array, DType
+from .thresholds import TRIANGULAR_ORDER
 
 
 def inv(b: Backend, M: Array) -> Array:
@@ -80,7 +81,8 @@ def _inv_upper(R: Array) -> Array:
     """The inverse of an upper triangular R with a positive diagonal."""
     if R.shape[-1] <= LEAF:
         # With nothing below the diagonal, `inv` does not pivot.
-        return _lapack(R.dtype)[1](R)[0] if R.ndim == 2 else np.linalg.inv(R)
+        by_scipy = R.ndim == 2 and len(R) > TRIANGULAR_ORDER
+        return _lapack(R.dtype)[1](R)[0] if by_scipy else np.linalg.inv(R)
     h, F = R.shape[-1] // 2, np.zeros(R.shape, R.dtype)
     F[..., :h, :h] = top = _inv_upper(R[..., :h, :h])
     F[..., h:, h:] = bottom = _inv_upper(R[..., h:, h:])

@@ -10,3 +10,5 @@ SERIAL_TERMS = {"f": 3 << 17, "c": 3 << 14}
 NARROW_WIDTH = {"f": 96, "c": 32}
 #: A thread must get this many pieces to be worth starting.
 PIECES_PER_THREAD = 3
+#: Up to this order, LAPACK's triangular inverse does not repay importing SciPy's wrapper.
+TRIANGULAR_ORDER = 16
