@@ -44,7 +44,8 @@ class Inputs(NamedTuple):
         return Space(self.b, self.mass)
 
     def run(self, job: Kernel, **options: Any) -> Array:
-        b, arrays, half, options["rounding"], mass = self
+        b, arrays, half, rounding, mass = self
+        options["rounding"] = rounding
         result = b.run(job, arrays, mass, **options)
         return result if half is None else self.restore(result)
 

@@ -47,20 +47,18 @@ class Constraint:
 
     def add(self, weights: list[Weight]) -> None:
         ids = self.ids | {id(w.tensor) for w in weights}
-        if self.foreign:
-            self._groups_to_silence(ids)
+        self._groups_to_silence(ids)
         self.weights, self.ids = self.weights + weights, ids
         groups = self.optimizer.param_groups
         self.neighbours.update({id(X): X for group in groups for X in group["params"]})
 
     def begin(self, stepping: bool) -> None:
-        while self.undo:  # no hook runs after a step that raised
-            self.undo.pop()()
+        self._undo()  # no hook runs after a step that raised
         self._follow()
         # Other methods undo each other's moves, which only the nearest frame does not distort.
         self.retracts = stepping and not self.keeps_iterate
         self.starts = {batch: batch.saved() for batch in self._batches()}
-        for group in self._groups_to_silence(self.ids) if self.foreign else ():
+        for group in self._groups_to_silence(self.ids):
             self.undo.append(functools.partial(group.update, weight_decay=group["weight_decay"]))
             group["weight_decay"] = 0.0
         for w in self.weights if self.keeps_iterate else ():
@@ -68,8 +66,7 @@ class Constraint:
             w.writes = None
 
     def finish(self) -> None:
-        while self.undo:
-            self.undo.pop()()
+        self._undo()
         starts, self.starts = self.starts, {}
         for w in self.weights if self.keeps_iterate and starts else ():
             _iterates.put_aside(self.members, w)
@@ -176,6 +173,8 @@ class Constraint:
 
     def _groups_to_silence(self, ids: set[int]) -> list[dict[str, Any]]:
         """How another library applies decay is not known, but it applies none at zero."""
+        if not self.foreign:
+            return []
         groups, shared = _decay.decaying(self.members, ids)
         if shared and not self.knows_decay:
             self._warn(
@@ -184,6 +183,10 @@ class Constraint:
                 "optimum; give them a parameter group of their own, with weight_decay=0.",
             )
         return groups
+
+    def _undo(self) -> None:
+        while self.undo:
+            self.undo.pop()()
 
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self.warned:
