@@ -24,7 +24,7 @@ def stored(name, number=1):
 
 
 @pytest.mark.parametrize(
-    ("number", "name"), [(n, name) for n in (1, 2) for name in stored("signatures.json", n)]
+    ("number", "name"), [(n, name) for n in (1, 2, 3) for name in stored("signatures.json", n)]
 )
 def test_arguments(number, name):
     """New arguments need a default, and must not displace a released positional one."""
