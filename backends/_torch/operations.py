@@ -159,7 +159,7 @@ class TorchOperations(Backend):
         self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
     ) -> T:
         first: Any = state
-        while isinstance(first, tuple):
+        while isinstance(first, tuple | list):
             first = first[0]
         # With no values, one step shows all that there is to see.
         return step(state) if first.is_meta else super().iterate(step, state, remaining, limit)

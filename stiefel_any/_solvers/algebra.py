@@ -5,11 +5,16 @@ and under tracing, and a plain branch for one problem on the host, where masks w
 the time.
 """
 
+import math
+import operator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..backends._frames.driver import Driver, Vector
+from ..backends._linalg.dtypes import eps
+from ..backends._linalg.elementary import indicator
 from ..backends._typing import Array
 
 T = TypeVar("T")
@@ -20,6 +25,7 @@ class Algebra:
 
     def __init__(self, driver: Driver, value: Array) -> None:
         self.driver, self.small, self.axes = driver, driver.numbers.b, value.ndim
+        self.eps = eps(self.small, value)
         self.zero = driver.numbers.to_small(self.small.xp.zeros_like(value))
 
     @staticmethod
@@ -44,8 +50,11 @@ class Algebra:
 
     def choose(self, mask: Array, a: T, b: T) -> T:
         """For numbers, vectors, and records of them."""
-        chosen: T = self._chosen(mask, a, b)
+        chosen: T = a if self._is_always(mask) else self._chosen(mask, a, b)
         return chosen
+
+    def _is_always(self, mask: Array) -> bool:
+        return isinstance(mask, np.ndarray) and bool(mask.all())
 
     def _chosen(self, mask: Array, a: Any, b: Any) -> Any:
         if a is b:
@@ -56,8 +65,36 @@ class Algebra:
         owner = self.small if isinstance(a, np.ndarray) else self.driver.b
         return self.driver.keep([owner.xp.where(self.spread(mask, a.ndim), a, b)])[0]
 
+    def any(self, mask: Array) -> bool:
+        """Whether it is known to hold for some problem."""
+        return bool(self.small.read(indicator(self.small, mask)))
+
+    def none(self, mask: Array) -> bool:
+        """Whether it is known to hold for no problem."""
+        return self.small.read(indicator(self.small, mask)) == 0
+
+    def repeat(
+        self, step: Callable[[T], T], state: T, going: Callable[[T], Array], limit: int
+    ) -> tuple[T, Any]:
+        """Apply `step` while any problem is `going`, at most `limit` times; and how often."""
+        return self.small.search(
+            lambda pair: (step(pair[0]), pair[1] + 1),
+            (state, 0),
+            lambda pair: indicator(self.small, going(pair[0])),
+            limit,
+        )
+
+    def largest(self, X: Array) -> Array:
+        """The largest of each problem's entries, which are real."""
+        if 0 in X.shape:
+            return self.zero
+        entries = tuple(range(self.axes, X.ndim))
+        return self.driver.to_small(self.driver.b.xp.max(X, axis=entries) if entries else X)
+
     def only(self, mask: Array, v: Vector) -> Vector:
         """v where `mask` holds, and zero elsewhere, even if v is NaN there."""
+        if self._is_always(mask):
+            return v
         where = self.driver.b.xp.where
         return [where(self.spread(mask, X.ndim), X, 0.0) for X in v]
 
@@ -97,6 +134,14 @@ class _OneProblem(Algebra):
     def times(self, c: Array, v: Vector) -> Vector:
         return [X * c for X in v]
 
+    def each_times(self, factors: list[Array], v: Vector) -> Vector:
+        return list(map(operator.mul, v, factors))
+
+
+def is_positive(x: Array) -> Array:
+    """And finite."""
+    return (x > 0) & (x < math.inf)
+
 
 def difference(v: Vector, w: Vector) -> Vector:
-    return [X - w[i] for i, X in enumerate(v)]
+    return list(map(operator.sub, v, w))

@@ -1,18 +1,51 @@
-"""The one loop: propose a step, evaluate it, judge it, learn from it, and see who has finished.
+"""The descent: propose a step, evaluate it, judge it, learn from it, and see who has stopped.
 
 Each pass makes one evaluation for all the problems. One that refuses its step tries a shorter one
-in the next pass, so none waits for another's search. One that has finished stays where it is.
+in the next pass, so none waits for another's search. One that has stopped stays where it is, until
+`review.py` gives it a status or starts another descent.
 """
 
+import math
 from typing import Any, NamedTuple
 
+from ..backends._frames.driver import Vector
 from ..backends._typing import Array
-from .probe import Verdict, probe
+from .probe import Limits, irregular, probe
 from .problem import Point, Problem
-from .search import Direction, Secant, judge
+from .result import Status
+from .search import Direction, attempt, judge
+from .stopping import Progress, Stopping
 
-# A search has stalled after so many futile steps.
-_PATIENCE = 10
+
+class Candidate(NamedTuple):
+    """A point with its cost, gradient norm and noise, in the user's scale."""
+
+    x: Vector
+    cost: Array
+    residual: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, point: Point, noise: Array) -> "Candidate":
+        return cls(point.x, *(x / point.scale for x in (point.value, point.residual, noise)))
+
+
+class Record(NamedTuple):
+    """What the earlier descents have led to."""
+
+    status: Array
+    #: The start, and later the point that the present descent tries to beat.
+    incumbent: Candidate
+    #: The attempts to go lower: how many, how many have failed in a row, and how far the next goes.
+    attempts: Array
+    failures: Array
+    reach: Array
+    #: The least gradient norm that Newton's equation has left since the last success.
+    remainder: Array
+    #: The pass with which the present descent began.
+    since: Array
+    #: All but those of the descents themselves.
+    evaluations: Any
 
 
 class State(NamedTuple):
@@ -20,103 +53,71 @@ class State(NamedTuple):
     point: Point
     memory: Any
     radius: Array
-    #: The lowest cost so far, the extremes of the slope, and the slope that is small enough.
     lowest: Array
-    flattest: Array
-    steepest: Array
+    progress: Progress
     goal: Array
-    #: The steps that rounding has swallowed since the last progress.
-    futile: Array
+    record: Record
     passes: Any
+
+    @property
+    def waiting(self) -> Array:
+        """Whether a problem has stopped, and has no status yet."""
+        return ~self.active & (self.record.status == int(Status.UNFINISHED))
 
 
 class Loop:
-    """The steps of one minimisation."""
-
     def __init__(
-        self, problem: Problem, direction: Direction, tol: float | None, escape: bool
+        self, problem: Problem, direction: Direction, stopping: Stopping, escape: bool
     ) -> None:
-        self.problem, self.direction, self.tol = problem, direction, tol
+        self.problem, self.direction, self.stopping = problem, direction, stopping
         self.escape = escape
 
-    @property
-    def nudge(self) -> float:
-        """The length of the first probe. In single precision, 10⁻³ would be nearly converged."""
-        return 1e-3 if self.problem.objective.eps < 1e-10 else 1e-2
-
-    def begin(self, start: Point) -> tuple[State, Verdict]:
-        problem, al = self.problem, self.problem.algebra
-        by_hand = problem.objective.gradient is not None
-        end, secant, verdict = probe(problem, start, self.nudge, test=by_hand)
-        sound = start.is_finite & ~verdict.mismatch
-        point = al.choose(sound, end, start) if self.escape else start
-        if self.tol is not None:
-            # A loose tolerance must not end the search before a saddle has shown itself.
-            self._tol = self.tol * problem.gain
-            if self.escape:
-                self._tol = al.smaller(1e-3 * point.residual, self._tol)
-        #: Above this cost, the search has not left the start.
-        self._level = start.value - secant.slack
-        steepest = al.larger(end.slope, start.slope)
-        goal = self._goal(point, secant.length, secant.curvature, steepest)
-        memory = self.direction.begin(point, secant)
-        active = sound & (point.slope > goal)
-        records = point.value, point.slope, steepest
-        return State(active, point, memory, al.zero + 1, *records, goal, al.zero, 0), verdict
+    def begin(self, start: Point) -> State:
+        problem, al, stopping = self.problem, self.problem.algebra, self.stopping
+        size, eps = abs(start.value) + start.euclidean_norm, problem.objective.eps
+        # In single precision, a step of 10⁻³ would be nearly converged. But in no precision may an
+        # escape undo a good start, as by moving an offset away from data that lie far out.
+        length, rise = 1e-3 if eps < 1e-10 else 1e-2, 0.01 * size if self.escape else math.inf
+        limits = Limits(eps**0.6 * size / 64, rise=rise)
+        first = probe(problem, start, irregular(problem, start), length, start.is_finite, limits)
+        # Autodiff is seldom wrong, so its test waits until the noise has been measured.
+        sound = start.is_finite & ~(first.mismatch & (problem.objective.gradient is not None))
+        point = al.choose(sound, first.end, start) if self.escape else start
+        if self.escape:
+            stopping.note_escape(start, point, first.secant)
+        status = al.where(sound, al.zero + 1, al.zero + int(Status.WRONG_GRADIENT))
+        status = al.where(start.is_finite, status, al.zero + int(Status.NOT_FINITE))
+        incumbent = Candidate.of(start, stopping.noise(start, al.zero))
+        attempts = al.zero, al.zero, al.zero + 0.5, al.zero + math.inf
+        record = Record(status, incumbent, *attempts, al.zero, 1 + first.evaluations)
+        progress = stopping.begin(point, first.secant, al.zero, al.zero + math.inf)
+        memory, goal = self.direction.begin(point, first.secant), stopping.goal(progress, point)
+        active = sound & stopping.goes_on(progress, point, goal)
+        return State(active, point, memory, al.zero + 1, point.value, progress, goal, record, 0)
 
     def advance(self, state: State) -> State:
-        problem, al, direction = self.problem, self.problem.algebra, self.direction
-        active, point, memory, radius, lowest, flattest, steepest, goal, futile, passes = state
-        step, memory = direction.propose(point, memory, radius, goal, active)
+        problem, al, stopping = self.problem, self.problem.algebra, self.stopping
+        active, before, memory, radius, lowest, progress, goal, record, passes = state
+        step, memory = self.direction.propose(before, memory, radius, goal, active)
         moving = active & (step.length > 0)
-        trial = problem.move(point, al.only(moving, step.tangent))
-        # A trial that is not finite counts as one that changed nothing, and so is refused.
-        trial = al.choose(moving & trial.is_finite, trial, point)
-        secant = Secant.of(problem, point, trial, step.length)
-        taken, bound = judge(problem, step, secant, point.value - lowest, radius)
-        point = al.choose(taken, trial, point)
-        memory = direction.learn(point, memory, secant)
+        trial, secant = attempt(problem, before, step.tangent, step.length, moving)
+        room = lowest + stopping.slack(progress, before, secant) - before.value
+        taken, radius = judge(problem, step, secant, room, radius)
+        point = al.choose(taken, trial, before)
+        point = al.choose(active, problem.with_adapted_units(point, secant.y), point)
+        memory = self.direction.learn(point, memory, secant)
+        observed = stopping.observe(progress, before, point, secant, taken)
+        progress = al.choose(active, observed, progress)
+        goal, lowest = stopping.goal(progress, point), al.smaller(point.value, lowest)
+        active = active & stopping.goes_on(progress, point, goal)
+        return State(active, point, memory, radius, lowest, progress, goal, record, passes + 1)
 
-        curvature, resolution = secant.curvature, 4 * problem.eps
-        if step.expected is not None:
-            # Newton's whole step is the distance to the minimum, and should shrink the slope.
-            whole = taken & (step.length < 0.5 * radius)
-            curvature = al.larger(al.where(whole, point.slope / step.length, al.zero), curvature)
-            resolution = problem.eps**0.5
-        steepest = al.larger(trial.slope, steepest)
-        revise = active if self.tol is not None else active & (point.slope > goal)
-        goal = al.where(revise, self._goal(point, step.length, curvature, steepest), goal)
-        aim = goal
-        if self.escape:
-            # Back at the start, look closer: in many dimensions, little of the nudge leads down.
-            aim = al.where(point.value > self._level, 0.01 * goal, goal)
+    def noise(self, state: State) -> Array:
+        return self.stopping.noise(state.point, state.progress.measured)
 
-        flatter = point.slope < 0.5 * flattest
-        telling = (step.length > resolution) & (flattest > 8 * problem.eps * point.force)
-        futile = al.where(telling, futile, futile + 1)
-        futile = al.where(flatter | (point.value < lowest - secant.slack), al.zero, futile)
-        records = (
-            al.smaller(point.value, lowest),
-            al.where(flatter, point.slope, flattest),
-            steepest,
-        )
-        active = active & (point.slope > aim) & (futile < _PATIENCE)
-        return State(active, point, memory, bound, *records, goal, futile, passes + 1)
-
-    def arrived(self, state: State) -> Array:
-        if self.tol is None:
-            # A stall is no failure where the slope is mere rounding of the slopes before it.
-            rounding = 100 * self.problem.eps * state.steepest
-            slope = state.point.slope
-            return (slope <= state.goal) | ((state.futile >= _PATIENCE) & (slope <= rounding))
-        return state.point.residual <= self.tol * self.problem.gain
-
-    def _goal(self, point: Point, length: Array, curvature: Array, steepest: Array) -> Array:
-        """The slope at which to stop."""
-        al, eps = self.problem.algebra, self.problem.eps
-        if self.tol is not None:
-            return point.slope * al.smaller(self._tol / point.residual, 1 / eps)
-        # Slope over curvature is the distance to the minimum, whatever the scale of the cost.
-        near = eps ** (2 / 3) * al.where(length <= self.nudge, curvature, al.zero)
-        # But a kink has any curvature, so the slope must also have fallen.
-        return al.larger(al.smaller(near, eps**0.25 * steepest), 4 * eps * point.force)
+    def best(self, state: State) -> Candidate:
+        """The point reached, or the incumbent if that is better."""
+        here, incumbent = Candidate.of(state.point, self.noise(state)), state.record.incumbent
+        # Between two minima that differ by rounding, the gradient decides.
+        fair = (state.record.status > 0) | (incumbent.residual <= here.residual)
+        return self.problem.algebra.choose((incumbent.cost < here.cost) & fair, incumbent, here)

@@ -9,11 +9,12 @@ from ..backends._drivers import driver_for
 from ..backends._typing import ArrayT, Dense
 from .lbfgs import LBFGS
 from .loop import Loop
-from .objective import Function, Objective
+from .objective import Function, Functions, Objective, Settings
 from .problem import Problem
 from .result import Minimum
 from .run import Controls, Run
 from .search import Direction
+from .stopping import ByNoise, ByTolerance
 from .trees import Tree
 from .trust_region import TrustRegion
 from .unknowns import Kinds, read_start, read_unknowns
@@ -32,6 +33,7 @@ class Options(TypedDict, total=False):
     method: Method
     preconditioner: Function | None
     tol: float | None
+    ftol: float | None
     max_iter: int
     escape: bool
     strict: bool
@@ -65,6 +67,7 @@ def minimize(
     method: Method = "polar_light",
     preconditioner: Function | None = None,
     tol: float | None = None,
+    ftol: float | None = None,
     max_iter: int = 10_000,
     escape: bool = True,
     strict: bool = True,
@@ -83,8 +86,10 @@ def minimize(
     cost : function
         It takes a point in the form of `start`, and returns a real number. A result of shape (k,)
         means k independent problems along the leading axis of every part; likewise for more axes.
-    start : array of shape (..., n, p), or a tuple or dict of arrays
+        It must not change its argument.
+    start : array of shape (..., n, p), or nested tuples, lists and dicts of arrays and None
         It is projected first. A stack with a single cost is one unknown: a product of frames.
+        A list of numbers, or of NumPy rows of one length, is one array.
     gradient : function or True, optional
         A function for the Euclidean gradient Z, with df = Re tr(Zᴴ dU), in the form of `start`.
         True if `cost` returns ``(value, gradient)``. By default, PyTorch's or JAX's autodiff.
@@ -92,18 +97,22 @@ def minimize(
         ``hessian(U, D)`` is the derivative of that gradient along D. Only the trust region uses
         it. Its default is autodiff if that gives the gradient, and else differences of gradients.
     kinds : "frame", "subspace" or "free"; or one of these for each part of `start`
-        A subspace is a frame whose basis does not matter. A free array has any shape and values.
+        A subspace is a frame whose basis does not matter. A free array has any shape and values,
+        and each of its entries any unit.
     solver : "lbfgs" or "trust_region"
         Limited-memory BFGS, or Newton's method with truncated conjugate gradients.
     method : str, Exponential or pair of functions
         As for `retract`.
     preconditioner : function, optional
-        ``preconditioner(U, Z)`` is about the inverse Euclidean Hessian applied to Z, up to a
-        factor. It must be linear in Z, Hermitian and positive definite.
+        ``preconditioner(U, Z)`` is about the inverse Riemannian Hessian applied to Z, up to a
+        factor. It must be linear in Z, Hermitian and positive definite. Its result is projected.
     tol : float, optional
-        A bound on the norm of the Riemannian gradient. By default the search ends when gradient
-        and curvature put the minimum within a relative distance of about 4e-11, or 2e-5 in single
-        precision. That does not depend on the scale of the cost.
+        A bound on the norm of the Riemannian gradient. By default the search ends when no nearby
+        point is lower by clearly more than the noise of the cost: either the gradient is too small
+        for that, or attempts to find one have failed. That does not depend on any units.
+    ftol : float, optional
+        Also end, as converged, once ten iterations have lowered the cost by less than this share
+        of it.
     max_iter : int
         The most steps to try.
     escape : bool
@@ -127,8 +136,8 @@ def minimize(
     Raises
     ------
     ConvergenceError
-        If the search stalls, runs out of iterations, or finds that the gradient does not match
-        the cost. Its `iterate` is the best point, and its `result` the whole `Minimum`.
+        If the search stalls, runs out of iterations, or finds that the gradient or the `kinds` do
+        not match the cost. Its `iterate` is the best point, and its `result` the whole `Minimum`.
 
     Examples
     --------
@@ -143,24 +152,32 @@ def minimize(
     >>> print(result.cost.round(12), result.converged)
     -7.0 True
     """
-    direction = _SOLVERS[choice("solver", solver, list(_SOLVERS))]
+    make_direction = _SOLVERS[choice("solver", solver, list(_SOLVERS))]
     tol = None if tol is None else positive_number("tol", tol, zero=True)
+    ftol = None if ftol is None else positive_number("ftol", ftol, zero=True)
     check_callback(callback)
     controls = Controls(whole_number("max_iter", max_iter, 0), strict, callback, verbose)
     key, tree = resolve(method), Tree(start)
     inputs = read_start(tree, start)
     driver = driver_for(inputs.b)
 
-    def prepared() -> Run:
+    def prepared(settings: Settings) -> Run:
         unknowns, x = read_unknowns(driver, tree, inputs.arrays, kinds, mass)
-        functions = cost, gradient, hessian, preconditioner
-        objective = Objective(driver, tree, [unknown.kind for unknown in unknowns], *functions)
+        functions = Functions(cost, gradient, hessian, preconditioner)
+        objective = Objective(driver, tree, [u.kind for u in unknowns], functions, settings)
+        objective.note_dtypes(tree.parts(start, "start"), x, inputs.half)
         problem = Problem(objective, unknowns, key)
-        loop = Loop(problem, direction(problem), tol, escape and controls.max_iter > 0)
+        direction = make_direction(problem)
+        stopping = (
+            ByNoise(problem, direction, ftol)
+            if tol is None
+            else ByTolerance(problem, direction, ftol, tol)
+        )
+        loop = Loop(problem, direction, stopping, escape and controls.max_iter > 0)
         return Run(loop, problem.begin(x), inputs, controls)
 
     def solve() -> Minimum:
-        with inputs.b.context(inputs.arrays[0]):
-            return prepared().finish()
+        with Settings(inputs.b, inputs.arrays[0]) as settings:
+            return prepared(settings).finish()
 
     return driver.run(solve)

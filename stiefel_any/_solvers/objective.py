@@ -1,63 +1,140 @@
 """The user's functions, on lists of parts, with their results checked."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from ..backends import Backend
 from ..backends._frames.driver import Driver, Vector
-from ..backends._linalg.dtypes import cast, eps, half_eps, is_complex, real_dtype
+from ..backends._linalg.dtypes import cast, copy, half_eps, is_complex, is_integer, real_dtype
+from ..backends._linalg.elementary import indicator
+from ..backends._linalg.primitive import as_single
 from ..backends._registry import find_backend
-from ..backends._typing import Array
+from ..backends._typing import Array, DType
 from .trees import Tree
 
 Function = Callable[..., Any]
+
+
+class Functions(NamedTuple):
+    """The user's arguments of these names."""
+
+    cost: Function
+    gradient: Function | bool | None
+    hessian: Function | None
+    preconditioner: Function | None
+
+    def check(self, driver: Driver) -> None:
+        if not callable(self.cost):
+            raise TypeError(
+                f"cost must be a function of the point, got {type(self.cost).__name__}."
+            )
+        for name, function in (("hessian", self.hessian), ("preconditioner", self.preconditioner)):
+            if function is not None and not callable(function):
+                raise TypeError(
+                    f"{name} must be a function of the point and a direction, got "
+                    f"{type(function).__name__}; for a matrix M, pass lambda U, X: M @ X."
+                )
+        if self.gradient is None and not driver.differentiates:
+            raise TypeError(
+                f"{driver.b.name} has no automatic differentiation; pass gradient, a function for "
+                "the Euclidean gradient, or True if cost returns (value, gradient)."
+            )
+        if not (self.gradient is None or self.gradient is True or callable(self.gradient)):
+            raise TypeError(
+                f"gradient must be a function, True or None, got {type(self.gradient).__name__}."
+            )
+
+
+class Settings(ExitStack):
+    """The backend's full precision. It holds for the solver, and not for the user's functions."""
+
+    def __init__(self, b: Backend, like: Array) -> None:
+        super().__init__()
+        self.b, self.like = b, like
+
+    def __enter__(self) -> Self:
+        self.enter_context(self.b.context(self.like))
+        return self
+
+    def outside(self, function: Function, *arguments: Any) -> Any:
+        if self.b.xp is np:  # it only silences warnings, which a trial point should not give
+            return function(*arguments)
+        self.close()
+        try:
+            return function(*arguments)
+        finally:
+            self.__enter__()
 
 
 class Objective:
     """A cost with its derivatives. Its first value tells how many problems there are."""
 
     def __init__(
-        self,
-        driver: Driver,
-        tree: Tree,
-        kinds: list[str],
-        cost: Function,
-        gradient: Function | bool | None,
-        hessian: Function | None,
-        preconditioner: Function | None,
+        self, driver: Driver, tree: Tree, kinds: list[str], functions: Functions, settings: Settings
     ) -> None:
-        if not callable(cost):
-            raise TypeError(f"cost must be a function of the point, got {type(cost).__name__}.")
-        for name, function in (("hessian", hessian), ("preconditioner", preconditioner)):
-            if function is not None and not callable(function):
-                raise TypeError(
-                    f"{name} must be a function of the point and a direction, got "
-                    f"{type(function).__name__}; for a matrix M, pass lambda U, X: M @ X."
-                )
-        if gradient is None and not driver.differentiates:
-            raise TypeError(
-                f"{driver.b.name} has no automatic differentiation; pass gradient, a function for "
-                "the Euclidean gradient, or True if cost returns (value, gradient)."
-            )
-        if not (gradient is None or gradient is True or callable(gradient)):
-            raise TypeError(
-                f"gradient must be a function, True or None, got {type(gradient).__name__}."
-            )
+        functions.check(driver)
         self.driver, self.b, self.tree, self.kinds = driver, driver.b, tree, kinds
-        self.cost, self.gradient = cost, gradient
-        self.hessian, self.preconditioner = hessian, preconditioner
-        #: The shape of the cost, and the epsilon of its dtype.
+        self.cost, self.gradient, self.hessian, self.preconditioner = functions
+        self._outside = settings.outside
+        #: The shape of the cost, and the epsilon of the coarsest dtype in or out of it.
         self.shape: tuple[int, ...] | None = None
         self.eps = 0.0
+        #: The dtypes in which the functions get the parts, if not the solver's; and a second try.
+        self._dtypes: list[DType] = []
+        self._given: list[DType] = []
 
-    def __call__(self, x: Vector) -> tuple[Array, Vector]:
-        """The cost and its Euclidean gradient, as constants for autodiff."""
+    def note_dtypes(self, given: list[Any], x: Vector, half: DType) -> None:
+        """The parts x may have been widened from those `given`, as `Inputs.half` says."""
+        b = self.b
+        if half is not None:  # double precision is then only the solver's defence against TF32
+            self._dtypes = [as_single(b, X).dtype for X in x]
+        self._given = [
+            G.dtype if find_backend(G) is b and not is_integer(b, G) else X.dtype
+            for G, X in zip(given, x, strict=True)
+        ]
+
+    def __call__(self, x: Vector, watch: bool = False) -> tuple[Array, Vector]:
+        """The cost and its Euclidean gradient, as constants for autodiff.
+
+        With `watch`, it raises if the user's functions write to x.
+        """
+        if watch and self.b.known(*x):
+            return self._watched(x)
+        if self.shape is not None:
+            return self._outside(self._evaluate, x)  # type: ignore[no-any-return]
+        try:
+            value, Z = self._outside(self._evaluate, x)
+        except (RuntimeError, TypeError):
+            # PyTorch multiplies no widened point with data in the dtype of the start.
+            if self._given == (self._dtypes or [X.dtype for X in x]):
+                raise
+            self._dtypes = self._given
+            value, Z = self._outside(self._evaluate, x)
+        self.eps = max(self.eps, *(_eps(self.b, d) for d in self._dtypes or [x[0].dtype]))
+        return value, Z
+
+    def _watched(self, x: Vector) -> tuple[Array, Vector]:
+        b, xp = self.b, self.b.xp
+        lent = [copy(b, X) for X in x]
+        result = self(lent)
+        for name, X, Y in zip(self.tree.names("start"), x, lent, strict=True):
+            changed = abs(b.detach(Y) - X) > 100 * self.eps * abs(X)
+            if b.known(changed) and b.read(indicator(b, xp.any(changed))):
+                raise ValueError(
+                    f"cost or gradient has changed its argument, the point for {name}, which the "
+                    "solver still needs; work on a copy, as with U = U * c in place of U *= c."
+                )
+        return result
+
+    def _evaluate(self, x: Vector) -> tuple[Array, Vector]:
         b, driver = self.b, self.driver
         if self.gradient is None:
-            value, Z = driver.value_and_gradient(self.differentiable, x)
+            value, Z = driver.value_and_gradient(self._differentiable, x)
             return b.detach(value), [b.detach(part) for part in Z]
-        point = self.tree.build(x)
+        point = self._build(x)
         if callable(self.gradient):
             value, given = self.cost(point), self.gradient(point)
         else:
@@ -68,20 +145,33 @@ class Objective:
                     f"{type(pair).__name__}."
                 )
             value, given = pair
-        value, *Z = driver.keep([self._value(value, x), *self.like(x, given, "gradient")])
+        value, *Z = driver.keep([self._value(value, x), *self._like(x, given, "gradient")])
         return b.detach(value), Z
+
+    def _build(self, x: Vector) -> Any:
+        """The parts as the user's functions take them."""
+        if self._dtypes:
+            x = [cast(self.b, X, dtype) for X, dtype in zip(x, self._dtypes, strict=True)]
+        return self.tree.build(x)
 
     def gradient_at(self, x: Vector) -> Vector:
         if callable(self.gradient):
-            return self.like(x, self.gradient(self.tree.build(x)), "gradient")
+            return self._like(x, self._outside(self.gradient, self._build(x)), "gradient")
         return self(x)[1]
 
-    def apply(self, function: Function, name: str, x: Vector, D: Vector) -> Vector:
-        """The user's Hessian or preconditioner at x, applied to D."""
-        return self.like(x, function(self.tree.build(x), self.tree.build(D)), name)
+    def apply(self, name: Literal["hessian", "preconditioner"], x: Vector, D: Vector) -> Vector:
+        """The user's Hessian or preconditioner at x, applied to a copy of D."""
+        D = [copy(self.b, X) for X in D]  # as for Z /= d
+        return self._like(
+            x, self._outside(getattr(self, name), self._build(x), self._build(D)), name
+        )
 
-    def differentiable(self, x: Vector) -> Array:
-        value = self.cost(self.tree.build(x))
+    def hessian_by_autodiff(self, x: Vector) -> Callable[[Vector], Vector]:
+        product = self._outside(self.driver.hessian, self._differentiable, x)
+        return lambda D: self._outside(product, D)
+
+    def _differentiable(self, x: Vector) -> Array:
+        value = self.cost(self._build(x))
         if isinstance(value, float | int | np.generic):
             raise TypeError(
                 f"cost returned {type(value).__name__}, which autodiff cannot follow; return a "
@@ -97,8 +187,7 @@ class Objective:
             raise TypeError("The cost must be real, got a complex number; return its real part.")
         own = find_backend(value)
         if own is not None and (own.xp is b.xp or isinstance(value, np.generic)):
-            coarse = half_eps(own, value.dtype) or (value.dtype == own.xp.float32) * 2.0**-23
-            self.eps = max(self.eps, coarse)
+            self.eps = max(self.eps, _eps(own, value.dtype))
         if isinstance(value, float | int | np.generic):
             value = b.constant(float(value), x[0], dtype)
         elif own is None or own.xp is not b.xp:
@@ -109,24 +198,27 @@ class Objective:
                 f"cost must return a real number or a {b.name} array, got "
                 f"{type(value).__name__}.{hint}"
             )
-        shape = tuple(value.shape)
-        if self.shape is None:
-            self._check_batch(shape, x)
-            self.shape, self.eps = shape, max(self.eps, eps(b, x[0]))
-        if shape != self.shape:
+        shape = self._batch(tuple(value.shape), x)
+        if self.shape is not None and shape != self.shape:
             raise ValueError(f"cost returned shape {self.shape} at first, and then {shape}.")
-        return cast(b, b.adopt(value), dtype)
+        self.shape = shape
+        return cast(b, b.xp.reshape(b.adopt(value), shape), dtype)
 
-    def _check_batch(self, shape: tuple[int, ...], x: Vector) -> None:
+    def _batch(self, given: tuple[int, ...], x: Vector) -> tuple[int, ...]:
+        """The shape of the problems. The cost may have more axes of length 1, as uᵀAu has."""
+        shape = given
         for name, X, kind in zip(self.tree.names("start"), x, self.kinds, strict=True):
-            leading = X.shape if kind == "free" else X.shape[:-2]
-            if tuple(leading[: len(shape)]) != shape:
+            leading = tuple(X.shape if kind == "free" else X.shape[:-2])
+            while leading[: len(shape)] != shape and shape[-1] == 1:
+                shape = shape[:-1]
+            if leading[: len(shape)] != shape:
                 raise ValueError(
-                    f"cost returned shape {shape}, but {name} has shape {tuple(X.shape)}; return "
+                    f"cost returned shape {given}, but {name} has shape {tuple(X.shape)}; return "
                     "one number, or one for each problem along the leading axes of every part."
                 )
+        return shape
 
-    def like(self, x: Vector, result: Any, name: str) -> Vector:
+    def _like(self, x: Vector, result: Any, name: str) -> Vector:
         """The result of the function of that name, as parts like those of x."""
         parts = self.tree.parts(result, f"The result of {name}")
         for i, X in enumerate(x):
@@ -155,3 +247,8 @@ class Objective:
                 "or return the real part."
             )
         return cast(b, b.adopt(Z), X.dtype)
+
+
+def _eps(b: Backend, dtype: DType) -> float:
+    single = dtype in (b.xp.float32, b.xp.complex64)
+    return half_eps(b, dtype) or (2.0**-23 if single else 2.0**-52)

@@ -1,23 +1,24 @@
 """A cost on a product of frames, subspaces and free arrays: all the geometry that solvers need.
 
 They work with the residual r = Z - BU sym(UᴴZ), which is B times the Riemannian gradient. So the
-slope along a tangent d is Re tr(rᴴd), whatever the mass matrix B.
+derivative along a tangent d is Re tr(rᴴd), whatever the mass matrix B.
 
-Lengths are relative to the norm of each part, or to 1 if that is larger. A step of length 1 is then
-a long one at any width, and slopes and curvatures have the unit of the cost.
+Lengths are relative: to the norm of a frame, and to the unit of a free entry. A step of length 1 is
+then a long one for any part, and relative gradients and curvatures have the unit of the cost.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._maps.retraction import _retract, gradient_kernel, retract
 from .._methods import Key, Retraction
 from ..backends._frames.driver import Vector
-from ..backends._linalg.dtypes import eps
+from ..backends._linalg.dtypes import copy
 from ..backends._linalg.elementary import sym
 from ..backends._typing import Array
 from .algebra import Algebra
 from .objective import Objective
+from .units import Units, adapted, first_units
 from .unknowns import Unknown
 
 # The gradient of the metric with this β is a projection. An infinite one forbids turning a basis.
@@ -28,23 +29,27 @@ class Point(NamedTuple):
     """A point, and all that one evaluation tells of it."""
 
     x: Vector
+    #: The cost and its derivatives are multiplied by this power of two, to keep squares in range.
+    scale: Array
     value: Array
     r: Vector
+    #: The user's preconditioner applied to r; empty without one.
+    Pr: Vector
     #: The Euclidean gradient, if the solver needs it; else empty.
     Z: Vector
     #: For each part BU, or None without a mass matrix.
     images: Vector
-    #: The square of each part's unit of length.
-    sizes: list[Array]
+    #: For each part its `Units`, or None if it is not free.
+    units: list[Any]
     #: The norm of the Riemannian gradient.
     residual: Array
-    #: The steepest slope along the manifold, and the size of the terms that cancel in it.
-    slope: Array
-    force: Array
+    #: The relative norms of that and of the Euclidean one, whose terms cancel in it.
+    gradient_norm: Array
+    euclidean_norm: Array
 
     @property
     def is_finite(self) -> Array:
-        return abs(self.value) + self.slope < math.inf
+        return abs(self.value) + self.gradient_norm < math.inf
 
 
 class Problem:
@@ -53,61 +58,103 @@ class Problem:
     ) -> None:
         self.objective, self.unknowns, self.key = objective, unknowns, key
         self.driver, self.b = objective.driver, objective.b
-        self.weighted = any(unknown.mass for unknown in unknowns)
-        self.keeps_gradient = False
+        self.free = [i for i, unknown in enumerate(unknowns) if unknown.kind == "free"]
+        self.weighted = bool(self.free) or any(unknown.mass for unknown in unknowns)
+        self.subspaces = [i for i, unknown in enumerate(unknowns) if unknown.kind == "subspace"]
+        self.keeps_gradient, self.trusts_preconditioner = bool(self.subspaces), False
         #: Whether a step that is nearly a tangent may go unprojected: polar-light reads only its
         #: tangent part. A preconditioner's result is not nearly one.
         self.lenient = (
-            key == "polar_light"
-            and objective.preconditioner is None
-            and all(unknown.kind != "subspace" for unknown in unknowns)
+            key == "polar_light" and objective.preconditioner is None and not self.subspaces
         )
 
     def begin(self, x: Vector) -> Point:
-        """The first point. It shows the shape and the scale of the cost, which all else needs."""
-        driver, b, (value, Z) = self.driver, self.b, self.objective(x)
-        self.algebra = al = Algebra.of(driver, driver.to_small(value))
-        self.eps = eps(b, x[0])
-        #: For a frame, its number of columns: the square of its norm.
-        self._sizes = [al.zero + math.prod(X.shape[al.axes : -2] + X.shape[-1:]) for X in x]
-        #: The cost is multiplied by this power of two, so that no square leaves the dtype's range.
-        self.gain = self._gain(value, Z)
-        return self._point(x, value, Z)
+        """The first point. It shows the shape of the cost, which all else needs."""
+        value, Z = self.objective(x, watch=True)
+        self.algebra = al = Algebra.of(self.driver, value := self.driver.to_small(value))
+        self.eps, self.tiny = al.eps, 4 * float(al.small.xp.finfo(value.dtype).smallest_normal)
+        self._on_host = not self.b.splits_rows and not self.b.waits(x[0])
+        #: The square of each part's norm, if free entries have the size of their units.
+        self.sizes = [
+            max(1, math.prod(X.shape[al.axes :]) // (1 if i in self.free else X.shape[-2]))
+            for i, X in enumerate(x)
+        ]
+        change = al.zero
+        for X, G in zip(x, Z, strict=True) if self.free else ():
+            change = al.larger(al.largest(abs(X * G)), change)
+        change = al.where(change > 0, change, abs(value))
+        units: list[Units | None] = [None] * len(x)
+        for i in self.free:
+            units[i] = first_units(al, x[i], Z[i], change)
+        self.first_scale = self._scale(value, Z, units)
+        return self._point(x, self.first_scale, value, Z, units)
 
-    def _gain(self, value: Array, Z: Vector) -> Array:
-        al, xp = self.algebra, self.driver.numbers.b.xp
-        scale = abs(self.driver.to_small(value))
-        for X in Z:
-            root = abs(X) ** 0.5
-            scale = scale + self.driver.dot(root, root, al.axes)
-        usable = (scale > xp.finfo(al.zero.dtype).smallest_normal) & (scale < math.inf)
-        return 2.0 ** -xp.round(xp.log2(al.where(usable, scale, al.zero + 1)))
+    def rescaled(self, x: Vector, units: list[Any]) -> Point:
+        """The point x, evaluated with a `scale` that suits it."""
+        value, Z = self.objective(x)
+        value = self.driver.to_small(value)
+        return self._point(x, self._scale(value, Z, units), value, Z, units)
 
-    def _point(self, x: Vector, value: Array, Z: Vector) -> Point:
+    def at(self, x: Vector, like: Point, watch: bool = False) -> Point:
+        """The point x, with the scale and units of another."""
+        value, Z = self.objective(x, watch)
+        return self._point(x, like.scale, self.driver.to_small(value), Z, like.units)
+
+    def _scale(self, value: Array, Z: Vector, units: list[Any]) -> Array:
+        al, xp = self.algebra, self.algebra.small.xp
+        size = abs(value) * self.eps**2
+        for G, own in zip(Z, units, strict=True):
+            size = al.larger(size, al.largest(abs(G if own is None else G * own.entries)))
+        usable = al.smaller(al.larger(size, self.tiny), 1 / self.tiny)
+        size = al.where(size > 0, usable, al.zero + 1)
+        return 2.0 ** -xp.round(xp.log2(size))
+
+    def is_in_scale(self, point: Point) -> Array:
+        """False if the cost has changed by so many orders that squares may soon leave the range."""
+        size, limit = point.euclidean_norm + abs(point.value) * self.eps**2, self.eps**1.5
+        # No scale helps if the cost and its gradient are zero, or too small for the dtype.
+        return (size * limit <= 1) & ((size >= limit) | (size <= self.tiny * point.scale))
+
+    def _point(self, x: Vector, scale: Array, value: Array, Z: Vector, units: list[Any]) -> Point:
         al, driver = self.algebra, self.driver
-        dot, axes, Z = driver.dot, al.axes, al.times(self.gain, Z)
-        r, images, sizes = [], [], []
-        residual = slope = force = al.zero
+        dot, axes, Z = driver.dot, al.axes, al.times(scale, Z)
+        r, images = [], []
+        residual = relative = euclidean = al.zero
         for i, (kind, mass, unweigh) in enumerate(self.unknowns):
-            X = x[i]
-            size = al.larger(dot(X, X, axes), 1.0) if kind == "free" else self._sizes[i]
-            image = driver.keep([driver.weigh(mass, X)])[0] if mass else None
-            part = self._projected(kind, X, image, Z[i], dual=True)
+            image = driver.keep([driver.weigh(mass, x[i])])[0] if mass else None
+            part = self._projected(kind, x[i], image, Z[i], dual=True)
             square = abs(dot(part, unweigh(part) if unweigh else part, axes))
-            whole = self.b.gram(X, Z[i]) if mass else Z[i]  # which spares a second solve
-            residual, slope = residual + square, slope + size * square
-            force = force + size * dot(whole, whole, axes)
+            residual = residual + square
+            if kind == "free":
+                square = whole = dot(G := part * units[i].entries, G, axes)
+            else:
+                G = self.b.gram(x[i], Z[i]) if mass else Z[i]  # which spares a second solve
+                whole = dot(G, G, axes)
+            relative = relative + self.sizes[i] * square
+            euclidean = euclidean + self.sizes[i] * whole
             r.append(part)
             images.append(image)
-            sizes.append(size)
-        value, kept = driver.to_small(value) * self.gain, Z if self.keeps_gradient else []
-        return Point(x, value, r, kept, images, sizes, residual**0.5, slope**0.5, force**0.5)
+        Pr = self._given(x, r) if self.objective.preconditioner else []
+        kept = Z if self.keeps_gradient else []
+        norms = residual**0.5, relative**0.5, euclidean**0.5
+        point = Point(x, scale, value * scale, r, Pr, kept, images, units, *norms)
+        return self._as_preconditioned(point) if Pr and self.trusts_preconditioner else point
+
+    def _as_preconditioned(self, point: Point) -> Point:
+        """The gradient norm as the slope along Pr, in which the rough noise of a mesh is damped.
+
+        A preconditioner may also hide what matters, so it is believed only up to a factor.
+        """
+        al, norm = self.algebra, point.gradient_norm
+        slope = al.dot(point.r, point.Pr) / self.length(point, point.Pr)
+        slope = al.where(slope > 0, al.larger(slope, self.eps ** (1 / 3) * norm), norm)
+        return point._replace(gradient_norm=slope)
 
     def _projected(self, kind: str, U: Array, BU: Array, X: Array, dual: bool) -> Array:
         b = self.b
         if kind == "free":
             return X
-        if BU is None and not b.splits_rows and not b.waits(U):
+        if BU is None and self._on_host:
             return b.run(
                 gradient_kernel, (U, X), beta=_BETA[kind], name="Z", check=False, rounding=0.0
             )
@@ -124,22 +171,25 @@ class Problem:
             for i, X in enumerate(v)
         ]
 
-    def weigh(self, i: int, X: Array) -> Array:
-        """BX, for the mass matrix of that part."""
+    def weigh(self, point: Point, i: int, X: Array) -> Array:
+        """BX, for the mass matrix of that part. For a free one, B is 1 / units²."""
+        if own := point.units[i]:
+            return X / own.entries / own.entries
         mass = self.unknowns[i].mass
         return self.driver.weigh(mass, X) if mass else X
 
     def inner(self, point: Point, v: Vector, w: Vector) -> Array:
         """The inner product that gives relative lengths."""
         dot, total, axes = self.driver.dot, self.algebra.zero, self.algebra.axes
-        for i, size in enumerate(point.sizes):
-            total = total + dot(v[i], self.weigh(i, w[i]), axes) / size
+        for i, size in enumerate(self.sizes):
+            X = self.weigh(point, i, w[i]) if self.weighted else w[i]
+            total = total + dot(v[i], X, axes) / size
         return total
 
     def length(self, point: Point, v: Vector) -> Array:
         return self.inner(point, v, v) ** 0.5
 
-    def move(self, point: Point, step: Vector) -> Point:
+    def move(self, point: Point, step: Vector, watch: bool = False) -> Point:
         b, x = self.b, []
         for X, D, (kind, mass, _) in zip(point.x, step, self.unknowns, strict=True):
             if kind == "free":
@@ -148,16 +198,55 @@ class Problem:
                 x.append(b.detach(retract(X, D, method=self.key, check=False, mass=mass)))
             else:
                 x.append(b.run(_retract, (X, D), mass, key=self.key, check=False, rounding=0.0))
-        x = self.driver.keep(x)
-        return self._point(x, *self.objective(x))
+        return self.at(self.driver.keep(x), point, watch)
+
+    def with_gradient(self, point: Point) -> Point:
+        """The same point with its Euclidean gradient, evaluated again if it was not kept."""
+        if point.Z:
+            return point
+        return point._replace(
+            Z=self.algebra.times(point.scale, self.objective.gradient_at(point.x))
+        )
+
+    def with_wider_units(self, point: Point, units: list[Any]) -> Point:
+        """The same point, with its relative norms in other units."""
+        al, change = self.algebra, self.algebra.zero
+        for i in self.free:
+            old, new = (point.r[i] * own[i].entries for own in (point.units, units))
+            change = change + self.sizes[i] * (al.dot([new], [new]) - al.dot([old], [old]))
+        norm, euclidean = (al.larger(x**2 + change, 0.0) ** 0.5 for x in point[-2:])
+        return point._replace(units=units, gradient_norm=norm, euclidean_norm=euclidean)
+
+    def with_adapted_units(self, point: Point, y: Vector) -> Point:
+        """The same point, after a step has changed the residual by y."""
+        if not self.free:
+            return point
+        al, response, units = self.algebra, self.algebra.zero, list(point.units)
+        for X, Y in zip(point.x, y, strict=True):
+            response = al.larger(al.largest(abs(X * Y)), response)
+        for i in self.free:
+            units[i] = adapted(al, units[i], point.x[i], y[i], response)
+        return point._replace(units=units)
 
     def precondition(self, point: Point, r: Vector) -> Vector:
         """A first guess of the inverse Hessian applied to r, up to a factor; not yet a tangent."""
-        given = self.objective.preconditioner
-        if given is not None:
-            return self.driver.keep(self.objective.apply(given, "preconditioner", point.x, r))
+        if self.objective.preconditioner:
+            return point.Pr if r is point.r else self._given(point.x, r)
         if not self.weighted:
             return r
-        return self.driver.keep(
-            [u.unweigh(r[i]) if u.unweigh else r[i] for i, u in enumerate(self.unknowns)]
-        )
+        z = list(r)
+        for i, unknown in enumerate(self.unknowns):
+            if own := point.units[i]:
+                z[i] = r[i] * own.entries * own.entries
+            elif unknown.unweigh:
+                (z[i],) = self.driver.keep([unknown.unweigh(r[i])])
+        return z
+
+    def is_definite(self, point: Point) -> Array:
+        """False if the user's preconditioner is seen not to be positive definite."""
+        return (self.algebra.dot(point.r, point.Pr) if point.Pr else self.algebra.zero) >= 0
+
+    def _given(self, x: Vector, r: Vector) -> Vector:
+        """A copy, since the function may use one buffer for all its results."""
+        z = self.objective.apply("preconditioner", x, r)
+        return self.driver.keep([copy(self.b, X) for X in z])

@@ -12,6 +12,7 @@ class Status(IntEnum):
     STALLED = 2
     WRONG_GRADIENT = 3
     NOT_FINITE = 4
+    DEPENDS_ON_BASIS = 5
 
 
 class Minimum(NamedTuple, Generic[PointT_co, ArrayT_co]):
@@ -19,16 +20,17 @@ class Minimum(NamedTuple, Generic[PointT_co, ArrayT_co]):
 
     Attributes
     ----------
-    point : array, or tuple or dict of arrays
-        The best point found, in the form of `start`.
+    point : array, or nested tuples, lists and dicts of arrays
+        The best point found, in the form of `start`. It is never worse than the start.
     cost : array
         The cost there. This and the next three have one entry for each problem.
     converged : array of bool
     residual : array
         The norm of the Riemannian gradient at `point`.
     status : array of int
-        0: converged. 1: stopped by `max_iter` or the callback. 2: no step lowers the cost.
-        3: the gradient does not match the cost. 4: either of them is not finite at the start.
+        0: converged. 1: stopped by `max_iter` or the callback. 2: no step lowers the cost, but
+        a minimum could not be confirmed. 3: the gradient does not match the cost. 4: either of
+        them is not finite at the start. 5: the cost depends on the basis of a "subspace".
     iterations : int
         The number of steps tried; for a batch and under `vmap`, by the slowest problem.
     evaluations : int

@@ -1,9 +1,13 @@
-"""Take the user's tuples and dicts of unknowns apart into a list, and put them together again."""
+"""Take the user's nested tuples, lists and dicts of unknowns apart, and put them together again."""
 
 from collections.abc import Iterator, Mapping
+from types import NoneType
 from typing import Any
 
+import numpy as np
+
 from ..backends._frames.driver import Vector
+from ..backends._registry import find_backend
 
 
 class Tree:
@@ -11,13 +15,13 @@ class Tree:
 
     def __init__(self, start: Any) -> None:
         self.type = type(start)
-        # A list of numbers or of rows is one array.
-        several = isinstance(start, list) and any(getattr(x, "ndim", 0) > 1 for x in start)
         self.branches: dict[Any, Tree] | None = None
         if isinstance(start, Mapping):
             self.branches = {key: Tree(x) for key, x in start.items()}
-        elif isinstance(start, tuple) or several:
+        elif isinstance(start, tuple) or (isinstance(start, list) and not _is_one_array(start)):
             self.branches = {i: Tree(x) for i, x in enumerate(start)}
+        elif start is None:  # such as a missing bias
+            self.branches = {}
 
     def names(self, name: str) -> list[str]:
         """What messages call the parts: start, start[0] or start['core']."""
@@ -29,6 +33,8 @@ class Tree:
         """Those of a `value` of this structure. With `spread`, one value may serve several."""
         if self.branches is None:
             return [value]
+        if self.type is NoneType:
+            return []
         keyed = issubclass(self.type, Mapping)
         if spread and not isinstance(value, Mapping | tuple | list):
             return [value] * len(self.names(name))
@@ -55,7 +61,29 @@ class Tree:
     def _filled(self, parts: Iterator[Any]) -> Any:
         if self.branches is None:
             return next(parts)
+        if self.type is NoneType:
+            return None
         filled = {key: tree._filled(parts) for key, tree in self.branches.items()}
         if issubclass(self.type, Mapping):
             return filled
         return getattr(self.type, "_make", self.type)(filled.values())
+
+
+def _is_one_array(items: list[Any]) -> bool:
+    """Whether a list holds only numbers, or rows of one length that NumPy can stack."""
+    leaves = list(_leaves(items))
+    arrays = [x for x in leaves if find_backend(x) is not None]
+    if any(x is None or isinstance(x, Mapping) or getattr(x, "ndim", 0) > 1 for x in leaves):
+        return False
+    if not all(isinstance(x, np.ndarray | np.generic) for x in arrays):
+        return False
+    try:
+        np.shape(items)
+    except ValueError:  # ragged lists of plain numbers are a mistake, and get their own error
+        return not arrays
+    return True
+
+
+def _leaves(items: Any) -> Iterator[Any]:
+    for x in items:
+        yield from _leaves(x) if isinstance(x, tuple | list) else [x]

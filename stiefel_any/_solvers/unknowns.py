@@ -33,7 +33,7 @@ def read_start(tree: Tree, start: Any) -> Inputs:
     """The parts in one library and precision. A real one stays real beside complex ones."""
     given = dict(zip(tree.names("start"), tree.parts(start, "start"), strict=True))
     if not given:
-        raise ValueError("start is empty; pass an array, or a tuple or dict of arrays.")
+        raise ValueError("start is empty; pass an array, or a tuple, list or dict of arrays.")
     inputs = convert(given)
     b, arrays = inputs.b, list(inputs.arrays)
     for i, (name, value) in enumerate(given.items()):

@@ -28,7 +28,8 @@ def minimize(cost: Function, start: Any, *, kinds: Any = "subspace", **options: 
     """A local minimum of a `cost` that depends on the span of its argument alone.
 
     This is `stiefel_any.minimize`, with all its options, and with ``kinds="subspace"``. No step
-    turns the basis within its span, so the `point` is any basis of the best subspace.
+    turns the basis within its span, so the `point` is any basis of the best subspace. If the cost
+    turns out to depend on the basis, that is an error.
 
     Examples
     --------

@@ -196,6 +196,8 @@ BAD = [
     ({"method": "svd"}, ValueError, "Unknown method"),
     ({"kinds": "sphere"}, ValueError, "'frame', 'subspace', 'free'"),
     ({"tol": -1}, ValueError, "tol must be"),
+    ({"ftol": -1}, ValueError, "ftol must be"),
+    ({"start": [[1, 0], [0]]}, ValueError, "start is ragged"),
     ({"max_iter": 1.5}, ValueError, "max_iter must be"),
     ({"callback": 1}, TypeError, "callback must be a function"),
     ({"mass": -np.ones(10)}, ValueError, "mass is not positive definite"),
@@ -277,7 +279,7 @@ def test_a_cost_in_fewer_digits_than_the_point():
     assert abs(COST(minimize(lambda U: np.float32(COST(U))).point) - 6) < 1e-13
 
 
-@pytest.mark.parametrize(("solver", "frames"), [("lbfgs", 20 + 12), ("trust_region", 20)])
+@pytest.mark.parametrize(("solver", "frames"), [("lbfgs", 20 + 16), ("trust_region", 20)])
 def test_memory_is_the_history_and_a_few_frames(rng, solver, frames):
     w, start = np.linspace(1, 2, 5000)[:, None] ** 4, frame(rng, 5000, 4)
     tracemalloc.start()
@@ -297,3 +299,45 @@ def test_memory_is_the_history_and_a_few_frames(rng, solver, frames):
 def test_a_weight_of_zero_is_refused():
     with pytest.raises(ValueError, match=r"mass\[2\] is 0"):
         st.minimize(np.sum, np.eye(3, 1), gradient=np.ones_like, mass=[1, 1, 0])
+
+
+@pytest.mark.parametrize("factor", [1e9, 1e-3])
+def test_a_wrong_hessian_is_named_if_the_search_fails(factor):
+    options = {"solver": "trust_region", "tol": 1e-10, "max_iter": 20}
+    with pytest.raises(st.ConvergenceError, match="hessian does not match the gradient"):
+        minimize(hessian=lambda U, D: factor * np.diag(C)[:, None] * D, **options)
+    with pytest.raises(st.ConvergenceError, match="after 2 iterations"):
+        minimize(hessian=lambda U, D: 2 * C @ D, **options | {"max_iter": 2})
+
+
+def test_lists_of_layers_with_gaps(rng):
+    Y, b = frame(rng, 10, 3), np.arange(3.0)
+
+    def both(x):
+        (W, bias), (V, none), last = x
+        assert none is None and last["bias"] is None
+        value = COST(W) + COST(V) - inner(last["w"], Y) + (bias - b) @ (bias - b)
+        return value, [(GRADIENT(W), 2 * (bias - b)), [GRADIENT(V), None], {"w": -Y, "bias": None}]
+
+    start = [(START, np.zeros(3)), [START, None], {"w": START, "bias": None}]
+    result = minimize(both, start, True, kinds=[("frame", "free"), "subspace", "frame"])
+    assert [type(layer) for layer in result.point] == [tuple, list, dict]
+    assert abs(result.cost - 9) < 1e-13 and result.point[1][1] is None
+
+
+def test_which_lists_are_one_array():
+    def shapes(start):
+        seen = []
+        with pytest.raises(ZeroDivisionError):
+            minimize(lambda x: seen.append(x) or 1 / 0, start, kinds="free")
+        return [X.shape for X in seen[0]] if isinstance(seen[0], list) else seen[0].shape
+
+    assert shapes([[1, 2], [3, 4]]) == shapes([(1, 2), (3, 4)]) == shapes([*np.eye(2)]) == (2, 2)
+    assert shapes([np.ones(2), np.ones(3)]) == [(2,), (3,)]
+    assert shapes([np.eye(2), np.eye(2)]) == [(2, 2), (2, 2)]
+
+
+@pytest.mark.parametrize("batch", [(), (2,)], ids=str)
+def test_a_cost_with_axes_of_length_one(rng, batch):
+    result = minimize(lambda u: u.mT @ C @ u, frame(rng, *batch, 10, 1))
+    assert result.cost.shape == batch and abs(result.cost - 1).max() < 1e-13

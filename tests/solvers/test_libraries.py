@@ -107,7 +107,7 @@ def test_autodiff_takes_the_steps_of_the_true_derivatives(autodiff, rng, dtype, 
         cost, start, gradient=gradient, hessian=lambda U, D: 2 * C @ D, **options
     )
     result = subspaces.minimize(quadratic(autodiff.array(C))[0], autodiff.array(start), **options)
-    assert result[5:8] == expected[5:8]
+    assert (result.iterations, result.hessian_products) == expected[5:8:2]
     assert_close(autodiff.host(result.point), expected.point, 1000 * eps(C))
     assert abs(expected.cost - 3) < 1e-4
 
@@ -245,3 +245,72 @@ def test_the_dask_graph_does_not_grow(rng):
 
     result = st.minimize(cost, start, gradient=lambda U: 2 * w * U, max_iter=4, strict=False)
     assert set(sizes) == {start.npartitions} and result.point.chunks == start.chunks
+
+
+@both_solvers
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_a_part_that_is_cut_off_from_autograd_is_named(rng, tol, solver):
+    layer, C = torch.nn.Linear(2, 6).double(), torch.tensor(hermitian(rng, 6))
+
+    def cost(x):
+        layer.weight.data = x["W"]
+        return inner(x["U"], C @ x["U"]) + 1e-3 * inner(layer.weight, C @ layer.weight)
+
+    start = dict(zip("UW", torch.tensor(frame(rng, 2, 6, 2)), strict=True))
+    with pytest.raises(st.ConvergenceError, match=r"in start\['W'\] .* autodiff gives 0"):
+        st.minimize(cost, start, tol=tol, solver=solver)
+
+
+def test_a_list_of_vectors_is_several_parts():
+    cost = lambda x: sum((z - 1).square().sum() for z in x)  # noqa: E731
+    found = st.minimize(cost, [torch.zeros(2), torch.zeros(2)], kinds="free")
+    assert type(found.point) is list and found.cost < 1e-12
+
+
+@both_solvers
+@pytest.mark.parametrize("data", [torch.bfloat16, torch.float32])
+def test_a_bfloat16_start_meets_data_of_either_precision(rng, data, solver):
+    for _ in range(3):
+        C = torch.tensor(hermitian(rng, 8)).to(data)
+        start = torch.tensor(frame(rng, 8, 2)).bfloat16()
+        found = subspaces.minimize(lambda U: (U * (C @ U)).sum(), start, solver=solver)  # noqa: B023
+        U = st.project(found.point.double())
+        assert found.point.dtype == torch.bfloat16 and inner(U, C.double() @ U) < 3.1
+
+
+@both_solvers
+def test_the_cost_runs_as_it_was_written(rng, monkeypatch, solver):
+    """Under autocast, and while single-precision products may round their factors."""
+    monkeypatch.setattr("stiefel_any.backends._torch.precision._rounding", lambda _: "tf32")
+    C, seen = torch.tensor(hermitian(rng, 8, dtype="float32")), set()
+
+    def cost(U):
+        seen.add((U.dtype, (C @ U).dtype, torch.overrides.has_torch_function([U])))
+        return (U * (C @ U)).sum()
+
+    with torch.autocast("cpu"):
+        U = subspaces.minimize(cost, torch.eye(8, 2), solver=solver).point
+    assert seen == {(torch.float32, torch.bfloat16, False)}
+    assert inner(U, C @ U) < 3.1 and defect(U.numpy()) < 1e-6
+
+
+def test_a_cost_gets_single_precision_where_the_solver_needs_double(rng, monkeypatch):
+    lib, seen = Library("cupy"), set()
+    C, start = lib.array(hermitian(rng, 6, dtype="float32")), lib.array(np.eye(6, 2, dtype="f"))
+    monkeypatch.setattr(type(st.backends.get_backend(C)), "_rounds_single", lambda _: True)
+    cost, gradient = quadratic(C)
+    found = st.minimize(lambda U: seen.add(U.dtype) or cost(U), start, gradient=gradient)
+    assert seen == {np.dtype("float32")} and abs(lib.host(found.cost) - 3) < 1e-5
+
+
+@longer
+def test_jax_keeps_the_precision_that_the_user_chose(rng):
+    jax, seen = pytest.importorskip("jax"), set()
+    with jax.default_matmul_precision("bfloat16"):
+        st.minimize(
+            lambda U: seen.add(jax.config.jax_default_matmul_precision) or U.sum(),
+            jax.numpy.eye(3, 1),
+            max_iter=0,
+            strict=False,
+        )
+    assert seen == {"bfloat16"}

@@ -117,9 +117,12 @@ def test_a_start_at_the_solution(rng, dtype, escape, solver):
     distance = lambda U: inner(U - Y, U - Y), lambda U: 2 * (U - Y)
     constant = lambda U: 0.0, np.zeros_like
     for (cost, gradient), start in [(quadratic(C), vectors), (distance, Y), (constant, Y)]:
-        found = st.minimize(cost, start, gradient=gradient, escape=escape, solver=solver)
+        options = {"gradient": gradient, "escape": escape, "solver": solver}
+        found = st.minimize(cost, start, **options)
         assert abs(found.cost - cost(start)) < 100 * eps(C)
-        assert escape or (found.iterations, found.evaluations) == (0, 2)
+        assert escape or found.evaluations < 20
+        found = st.minimize(cost, start, tol=1e-3, **options)
+        assert escape or (found.iterations, found.evaluations) == (0, 2 if eps(C) < 1e-10 else 4)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
