@@ -4,7 +4,6 @@ A stack goes to a batched Jacobi solver, which may stop early and has been seen 
 input unchanged. A single matrix goes to a solver of LAPACK's kind, which is trusted.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import cupy
@@ -13,12 +12,13 @@ import numpy as np
 from .._backend import Backend
 from .._linalg.dtypes import eps
 from .._linalg.elementary import adjoint, conj, diagonal, eye, largest, nan_unless, real
-from .._linalg.factorisations import finite
+from .._linalg.factorisations import finite, in_pieces
 from .._linalg.primitive import primitive
 from .._typing import Array
-from .thresholds import JACOBI_ENTRIES, JACOBI_MATRICES, JACOBI_SVD_SIZE
 
 Factors = Sequence[Array]
+#: CuPy gives a stack to Jacobi's SVD only if neither side of its matrices is longer.
+JACOBI_SVD_SIZE = 32
 
 
 def eigh(b: Backend, S: Array) -> tuple[Array, Array]:
@@ -65,25 +65,23 @@ def _thin_svd(M: Array) -> Factors:
 def _factorise(
     b: Backend, X: Array, solver: Callable[[Array], Factors], error: Callable[..., Array]
 ) -> Factors:
-    """``solver(X)`` by pieces; then, one at a time, for the matrices whose `error` is too large."""
-    if X.ndim == 2 or X.size == 0:
-        return solver(X)
-    batch, count = X.shape[:-2], math.prod(X.shape[:-2])
-    stack = cupy.reshape(X, (count, *X.shape[-2:]))
-    size = min(JACOBI_MATRICES, JACOBI_ENTRIES // math.prod(X.shape[-2:]))
-    if count == 1 or size <= 1:
-        factors = [cupy.stack(parts) for parts in zip(*map(solver, stack), strict=True)]
-    else:
-        pieces = [solver(stack[i : i + size]) for i in range(0, count, size)]
-        factors = [
-            cupy.concatenate(parts) if parts[1:] else parts[0]
-            for parts in zip(*pieces, strict=True)
-        ]
-        sound = error(b, stack, *factors) <= _tolerance(b, X)
-        for i in np.flatnonzero(~b.to_host(sound)).tolist():
-            for factor, part in zip(factors, solver(stack[i]), strict=True):
-                factor[i] = part
-    return [cupy.reshape(factor, (*batch, *factor.shape[1:])) for factor in factors]
+    """``solver(X)``; then again, one at a time, for the matrices whose `error` is too large."""
+
+    def checked(X: Array) -> Factors:
+        if X.ndim == 2 or X.size == 0:
+            return solver(X)
+        stack = cupy.reshape(X, (-1, *X.shape[-2:]))
+        if stack.shape[0] == 1:
+            factors: Factors = [part[None] for part in solver(stack[0])]
+        else:
+            factors = solver(stack)
+            sound = error(b, stack, *factors) <= _tolerance(b, X)
+            for i in np.flatnonzero(~b.to_host(sound)).tolist():
+                for factor, part in zip(factors, solver(stack[i]), strict=True):
+                    factor[i] = part
+        return [cupy.reshape(factor, (*X.shape[:-2], *factor.shape[1:])) for factor in factors]
+
+    return in_pieces(b, checked, X)
 
 
 def _tolerance(b: Backend, X: Array) -> float:

@@ -30,6 +30,8 @@ class Driver:
 
     #: Whether the library has automatic differentiation.
     differentiates = False
+    #: Whether `Backend.context` changes how products round, which the user's cost must not feel.
+    changes_precision = False
 
     def __init__(self, b: Backend) -> None:
         self.b = b

@@ -55,7 +55,7 @@ class _OnDevice(Guesses):
         self._made: list[tuple[Array, float, Attempt]] = []
         #: The backend for this one call.
         self.guesser = copy.copy(b)
-        self.guesser.guesses = self
+        vars(self.guesser).update(guesses=self, original=b)
 
     def assume(self, size: Array, limit: float, retry: Attempt = Attempt.GENERIC) -> None:
         self._made.append((self._b.detach(size), min(limit, _LARGEST_SINGLE), retry))

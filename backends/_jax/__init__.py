@@ -20,6 +20,7 @@ from .._kernel import Kernel
 from .._linalg import equations
 from .._linalg.dispatch import twin
 from .._linalg.elementary import adjoint, eye, largest, may_hold_nan
+from .._random import is_key, jax_traces
 from .._registry import Library
 from .._typing import Array
 from . import cpu, meshes, products, rules, sums
@@ -29,7 +30,9 @@ T = TypeVar("T")
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Any:
-    return jax.jit(function, static_argnums=0)
+    """It has no branch to guess at. And a copy that guesses is new, and would compile anew."""
+    jitted = jax.jit(function, static_argnums=0)
+    return lambda b, *args, **options: jitted(b.original or b, *args, **options)
 
 
 class JaxBackend(Backend):
@@ -44,6 +47,8 @@ class JaxBackend(Backend):
     polynomial = products.polynomial
     differentiate = rules.differentiate
     _tracks = True
+    #: In a copy for one call, the backend that it was made from.
+    original: "JaxBackend | None" = None
 
     @functools.cached_property
     def compiles_for_host(self) -> bool:
@@ -54,10 +59,15 @@ class JaxBackend(Backend):
         return twin(self, _tracks=False) if self.tracked(*arrays) else self
 
     def gram(self, X: Array, Y: Array) -> Array:
-        if not (meshes.is_explicit(X) or meshes.is_explicit(Y)):
-            return self._gram(X, Y)
-        on_mesh: Any = meshes.layout_of(self, (X, Y))
-        return on_mesh.place(on_mesh.call(self._gram, X, Y), 2)
+        with self.context(X):
+            if not (meshes.is_explicit(X) or meshes.is_explicit(Y)):
+                return self._gram(X, Y)
+            on_mesh: Any = meshes.layout_of(self, (X, Y))
+            return on_mesh.place(on_mesh.call(self._gram, X, Y), 2)
+
+    def combine(self, *terms: tuple[Array, Array | None]) -> Array:
+        with self.context(terms[0][0]):
+            return super().combine(*terms)
 
     def solve_mass(self, mass: Mass, X: Array) -> Array:
         on_mesh, solve = meshes.layout_of(self, [X]), super().solve_mass
@@ -66,11 +76,19 @@ class JaxBackend(Backend):
     def device(self, x: Array) -> Any:
         return None  # uncommitted constants follow the arrays that they meet
 
+    def waits(self, x: Array) -> bool:
+        # Inside a trace, even the results of concrete arrays could not be read.
+        concrete = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+        return concrete and not cpu.holds(x) and jax_traces() == ["EvalTrace"]
+
     def gaussian(self, seed: Any, shape: tuple[int, ...], like: Array) -> Array:
-        draws = super().gaussian(seed, shape, like)
+        if is_key(seed):
+            draws = jax.random.normal(seed, shape, like.dtype)
+        else:
+            draws = super().gaussian(seed, shape, like)
         if on_mesh := meshes.layout_of(self, [like]):
             return on_mesh.place(draws)
-        if isinstance(like, jax.core.Tracer) or len(like.devices()) > 1:
+        if any(isinstance(x, jax.core.Tracer) for x in (like, draws)) or len(like.devices()) > 1:
             return draws
         return jax.device_put(draws, like.device)
 
@@ -101,6 +119,8 @@ class JaxBackend(Backend):
     def _run(
         self, job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[str, Any]
     ) -> Array:
+        if "DynamicJaxprTrace" in jax_traces():  # no result will have a value, so check nothing
+            arrays = [X if isinstance(X, jax.core.Tracer) else jnp.copy(X) for X in arrays]
         if mass is not None or self.known(*arrays):
             return super().run(job, arrays, mass, **options)
         # Under a bare vmap, each branch would otherwise be compiled anew at every call.
@@ -123,9 +143,8 @@ class JaxBackend(Backend):
     def branch(
         self, size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]
     ) -> T:
-        value = self.read(size)
-        if value is not None:
-            return near(value) if value <= limit else far()
+        if self.known(size):
+            return super().branch(size, limit, near, far)
         # Without the checkpoint, a gradient would allocate the far route's residuals on both.
         far = jax.checkpoint(far) if self._tracks else far
         result: T = lax.cond(_shared(size) <= limit, lambda: near(limit), far)
@@ -134,7 +153,9 @@ class JaxBackend(Backend):
     def iterate(
         self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
     ) -> T:
-        if not self._tracks or self.known(*jax.tree.leaves(state)):
+        if self.known(*jax.tree.leaves(state)):
+            return super().iterate(step, state, remaining, limit)
+        if not self._tracks:
             return self.search(step, state, remaining, limit)
 
         def body(_: Array, state: T) -> Any:
@@ -148,7 +169,7 @@ class JaxBackend(Backend):
         self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
     ) -> T:
         if self.known(*jax.tree.leaves(state)):
-            return super().iterate(step, state, remaining, limit)
+            return super().search(step, state, remaining, limit)
         return lax.while_loop(
             lambda carry: (carry[0] < limit) & _unfinished(remaining(carry[1])),
             lambda carry: (carry[0] + 1, step(carry[1])),

@@ -12,6 +12,7 @@ from .._frames.mass import Mass
 from .._kernel import Kernel, converting_iterate
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
+from .meshes import has_axes
 
 
 def are_plain(arrays: Sequence[Array]) -> bool:
@@ -22,10 +23,19 @@ def are_plain(arrays: Sequence[Array]) -> bool:
     return _is_one_cpu(place) and all(x.sharding == place for x in arrays[1:])
 
 
+def holds(x: Array) -> bool:
+    """Whether a concrete array is on the CPU."""
+    return _is_cpu(x.sharding)
+
+
+@functools.lru_cache(maxsize=64)
+def _is_cpu(sharding: Any) -> bool:
+    return all(device.platform == "cpu" for device in sharding.device_set)
+
+
 @functools.lru_cache(maxsize=64)
 def _is_one_cpu(sharding: Any) -> bool:
-    single = isinstance(sharding, jax.sharding.SingleDeviceSharding)
-    return single and all(device.platform == "cpu" for device in sharding.device_set)
+    return _is_cpu(sharding) and len(sharding.device_set) == 1 and not has_axes(sharding)
 
 
 def run(job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[str, Any]) -> Array:

@@ -12,7 +12,7 @@ from .._typing import Array
 
 
 class JaxDriver(Driver):
-    differentiates = True
+    differentiates = changes_precision = True
 
     def value_and_gradient(self, cost: Cost, x: Vector) -> tuple[Array, Vector]:
         value, pull_back = jax.vjp(cost, x)

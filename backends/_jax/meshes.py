@@ -29,7 +29,12 @@ def sharding_of(x: Any) -> Any:
         sharding = jax.typeof(x).sharding if _TYPED else None
         return None if sharding is None or sharding.mesh.empty else sharding
     sharding = x.sharding if isinstance(x, jax.Array) else None
-    return sharding if isinstance(sharding, NamedSharding) else None
+    return sharding if has_axes(sharding) else None
+
+
+def has_axes(sharding: Any) -> bool:
+    """Whether it is on a mesh. A single device may have a `NamedSharding` too, without any."""
+    return isinstance(sharding, NamedSharding) and bool(sharding.mesh.axis_names)
 
 
 def _explicit_axes(sharding: Any) -> tuple[str, ...]:

@@ -5,6 +5,9 @@ Left alone, some libraries raise for the whole stack and others return finite no
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._typing import Array
@@ -12,6 +15,7 @@ from .dispatch import replaceable
 from .dtypes import ABSENT, complex_dtype, complexify, is_complex
 from .elementary import adjoint, eye, join, nan_unless, safe_scale, skew
 from .primitive import primitive
+from .thresholds import PIECE_ENTRIES, PIECE_MATRICES
 
 if TYPE_CHECKING:
     from .._backend import Backend
@@ -29,10 +33,27 @@ def finite(b: Backend, X: Array) -> tuple[Array, Array]:
     return ok, b.xp.where(ok, X, 0.0)
 
 
+def in_pieces(b: Backend, solver: Callable[[Array], Sequence[Array]], X: Array) -> Sequence[Array]:
+    """``solver(X)``. A GPU's batched solvers refuse a large stack, or crash; so it gets pieces."""
+    batch, count = X.shape[:-2], math.prod(X.shape[:-2])
+    size = max(1, min(PIECE_MATRICES, PIECE_ENTRIES // max(1, math.prod(X.shape[-2:]))))
+    if count <= size or not (b.waits(X) or not getattr(b, "compiles_for_host", True)):
+        return solver(X)
+    stack = b.xp.reshape(X, (count, *X.shape[-2:]))
+    pieces = [solver(stack[i : min(i + size, count), ...]) for i in range(0, count, size)]
+    factors = (b.xp.concat(parts) for parts in zip(*pieces, strict=True))
+    return [b.xp.reshape(factor, (*batch, *factor.shape[1:])) for factor in factors]
+
+
+def determinant_sign(b: Backend, M: Array) -> Array:
+    """Shaped (..., 1, 1)."""
+    return factorise(b, "slogdet", finite(b, M)[1])[0][..., None, None]
+
+
 def eigh(b: Backend, S: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues as a row, (..., 1, p), and eigenvectors."""
     ok, S = finite(b, S)
-    w, W = factorise(b, "eigh", S)
+    w, W = in_pieces(b, partial(factorise, b, "eigh"), S)
     return nan_unless(b, ok, w[..., None, :]), W
 
 
@@ -40,7 +61,7 @@ def eigh(b: Backend, S: Array) -> tuple[Array, Array]:
 def svd(b: Backend, M: Array, /) -> tuple[Array, Array, Array]:
     """The thin singular value decomposition ``(U, s, Vh)`` of each matrix in `M`."""
     ok, M = finite(b, M)
-    left, s, right = factorise(b, "svd", M, full_matrices=False)
+    left, s, right = in_pieces(b, partial(factorise, b, "svd", full_matrices=False), M)
     return nan_unless(b, ok, left), nan_unless(b, ok[..., 0], s), nan_unless(b, ok, right)
 
 

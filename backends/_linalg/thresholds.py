@@ -23,3 +23,6 @@ BLOCKED_WIDTH = 12
 HEAVY_WORK = 1024**3
 #: Off the host, an unpivoted LU splits a matrix into this many blocks at once, up to this order.
 RADIX, DEVICE_LEAF = 8, 8**3
+#: cuSOLVER's batched solvers count their workspace in 32 bits, and PyTorch's call of them has been
+#: reported to crash at 40,000 matrices. Pieces this small also keep the workspace modest.
+PIECE_MATRICES, PIECE_ENTRIES = 16_000, 2**25

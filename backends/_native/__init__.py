@@ -44,6 +44,11 @@ class Engine(NamedTuple):
     instruction_set: int
     description: str
 
+    @property
+    def share(self) -> float:
+        """Of the `widest` frames. With vectors half as long, BLAS catches up at half the width."""
+        return 1.0 if "AVX2" in self.description else 0.5
+
 
 @functools.cache
 def engine() -> Engine:
@@ -185,7 +190,7 @@ def _plan(
         return None
     shape, name = np.broadcast_shapes(*shapes), str(dtype).rpartition(".")[2]
     (n, p), entries = shape[-2:], math.prod(shape[:-2])
-    if engine().module is None or p > widest["complex" in name] or not entries:
+    if engine().module is None or p > engine().share * widest["complex" in name] or not entries:
         return None
     length = Length.LONG if n >= PROBED_ROWS_PER_COLUMN * p else Length.SHORT
     length = Length.SQUAT if p**2 > SQUAT_RATIO * n else length

@@ -59,7 +59,8 @@ def run(
         (result,), declined = forward.run(_MEMORY, arrays, mass)
         if declined is None:
             # Copies, so that the caller may change its tensors before the backward pass.
-            call = result, backward, mass and mass._replace(B=mass.B.clone()), by_autograd
+            mass = mass and mass._replace(B=mass.B.clone())
+            call = result, backward, mass, functools.partial(by_autograd, mass=mass)
             return _Compiled.apply(call, *[x.clone() for x in arrays])
     return by_autograd(arrays)
 

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class TorchDriver(Driver):
-    differentiates = True
+    differentiates = changes_precision = True
 
     def run(self, solve: Callable[[], T]) -> T:
         # A compiler would unroll the loop, whose length it cannot know.

@@ -130,6 +130,12 @@ class TorchOperations(Backend):
     def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
         return torch.tensor(values, dtype=dtype or like.dtype, device=like.device)
 
+    def gaussian(self, seed: Any, shape: tuple[int, ...], like: Array) -> Array:
+        if not isinstance(seed, torch.Generator):
+            return super().gaussian(seed, shape, like)
+        draws = torch.randn(shape, generator=seed, dtype=like.dtype, device=seed.device)
+        return draws.to(like.device)
+
     def to_host(self, x: Array) -> Array:
         return to_numpy(x)
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._checks.inputs import prepare
 from .._maps.curves import Curve, curve
+from .._maps.nearest import oriented_kernel
 from .._maps.projections import project, project_tangent
 from .._maps.retraction import inverse_retract, retract
 from .._maps.riemannian import norm
@@ -15,6 +17,8 @@ from ..backends import Backend, get_backend
 from ..backends._frames.mass import Mass
 from ..backends._frames.space import Space
 from ..backends._kernel import KERNELS
+from ..backends._linalg.dtypes import is_complex
+from ..backends._linalg.elementary import may_hold_nan
 from ..backends._typing import Array
 from .distortion import reviewed_inverse
 
@@ -83,6 +87,17 @@ class Chart:
         beta = 1.0 if isinstance(key, Retraction) else getattr(formulas(key), "beta", 1.0)
         return norm(U, xi, metric=beta, check=False, mass=self.mass)
 
+    def orientation(self, frames: Array) -> Array | None:
+        """One of the frames if they are real and square, and so share a determinant; else None."""
+        b, (n, p) = get_backend(frames), frames.shape[-2:]
+        return frames[0, ...] if n == p and not is_complex(b, frames) else None
+
+    def nearest(self, Y: Array, orientation: Array | None) -> Array:
+        """The nearest frame of that orientation, or NaN."""
+        if orientation is None:
+            return project(Y, check=False, mass=self.mass)
+        return prepare(self.mass, False, Y=Y, W=orientation).run(oriented_kernel, check=False)
+
     def between(self, U: Array, V: Array, s: Array) -> Array:
         """The point a fraction `s` of the way between two frames that are near each other."""
         return project((1 - s) * U + s * V, mass=self.mass)
@@ -108,7 +123,8 @@ class Chart:
         """The projected Euclidean mean, unless the frames cancel in it, as flipped columns do."""
         b, Y = get_backend(cloud.frames), cloud.mean(cloud.frames)
         cancels = float(b.read(-b.eigh(Space(b, self.mass).gram(Y, Y))[0]) or 0.0) > -0.01
-        return cloud.heaviest if cancels else project(Y, mass=self.mass)
+        U = None if cancels else self.nearest(Y, self.orientation(cloud.frames))
+        return cloud.heaviest if U is None or may_hold_nan(b, U) else U
 
     def settle(self, U: Array, cloud: Cloud) -> Array:
         """The frame to report for the average U. Here there is no choice."""

@@ -10,12 +10,14 @@ from ..backends import get_backend
 from ..backends._typing import Array
 from .samples import Samples
 from .smoothers import Smoother
-from .spacing import Edges, Swings, check_twins
+from .spacing import Edges, Swings, check_twins, warn_if_merged
 
 #: The spline is a dense system: at this size it takes about 3 GB and some minutes.
 MAX_SAMPLES = 10_000
 # Samples that are this much thinner in one direction than in another are flat but for rounding.
 _FLAT = 1e-3
+# The least smoothing, 10⁻¹⁰, outweighs the kernel r² log r within this share of the range.
+_RESOLUTION = 1e-5
 # So many of the widest gaps are tried for swings.
 _PROBES = 16
 
@@ -55,7 +57,9 @@ class RadialWeights:
         self._reach = None if samples.extrapolate else directions.T / np.maximum(reach, 1e-300)
         self._nodes = y @ self._along
         self.edges = Edges.spanning(self._nodes)
-        if not smooth:
+        if smooth:
+            warn_if_merged(samples, _RESOLUTION)
+        else:
             check_twins(samples, self.edges, min(1e6, 1e-2 / rounding))
             self.fit(0.0)
 
@@ -72,8 +76,8 @@ class RadialWeights:
         """The spline at its own samples, for any smoothing."""
         count = len(self._nodes)
         first = np.flatnonzero(np.diff(self._nodes, axis=0, prepend=np.inf).any(axis=1))
-        basis = np.delete(self._basis(self._nodes[first]), np.setdiff1d(range(count), first), 1)
-        return Smoother.radial(basis, np.diff(first, append=count))
+        nodes = self._nodes[first]
+        return Smoother.radial(self._basis(nodes, nodes), np.diff(first, append=count))
 
     def __call__(self, q: Array) -> Array:
         """Weights of shape (T, N)."""
@@ -88,11 +92,11 @@ class RadialWeights:
                 )
             return self._spline(y @ self._along)
         # SciPy cannot follow a traced query, so evaluate the same spline in the query's library.
-        rows, count = self._basis(self._nodes), len(self._nodes)
+        rows, count = self._basis(self._nodes, self._nodes), len(self._nodes)
         rows[:, :count] += self._smoothing * np.eye(count)
         side = np.pad(rows[:, count:].T, ((0, 0), (0, rows.shape[1] - count)))
         cardinal = np.linalg.inv(np.vstack([rows, side]))[:, :count]
-        return self._basis(y @ c.constant(self._along, y)) @ c.constant(cardinal, y)
+        return self._basis(y @ c.constant(self._along, y), self._nodes) @ c.constant(cardinal, y)
 
     def swings(self) -> Swings:
         """At the middle of the widest gaps between samples."""
@@ -103,11 +107,13 @@ class RadialWeights:
             weights[np.arange(len(widest)), samples] -= 0.5
         return Swings(starts, ends, weights)
 
-    def _basis(self, y: Array) -> Array:
+    def _basis(self, y: Array, nodes: Array) -> Array:
         """SciPy's kernel, r² log r or -r, and then the polynomials."""
         c = get_backend(y)
         xp = c.xp
-        squares = xp.sum((y[:, None, :] - c.constant(self._nodes, y)) ** 2, axis=-1)
+        nodes = c.constant(nodes, y)
+        # One parameter at a time, or the differences would fill a table for each.
+        squares: Array = sum((y[:, k : k + 1] - nodes[:, k]) ** 2 for k in range(y.shape[1]))
         safe, one = xp.where(squares == 0, 1.0, squares), xp.ones_like(y[:, :1])
         if self._thin_plate:
             return xp.concat([squares * xp.log(safe) / 2, one, y], axis=1)

@@ -8,8 +8,8 @@ from ..backends._typing import Array
 
 #: The most knots that a spline in one parameter gets. Finding its modes is cubic in their number.
 MAX_KNOTS = 1000
-# Samples that are nearer than this share of the range count as repeats.
-_REPEAT = 2.0**-26
+#: Samples that are nearer than this share of the range count as repeats.
+REPEAT = 2.0**-26
 
 
 class Smoother(NamedTuple):
@@ -44,10 +44,18 @@ class Smoother(NamedTuple):
     @classmethod
     def radial(cls, basis: Array, counts: Array) -> "Smoother":
         """From a spline's `basis` at its K knots: the kernel's K columns, then the polynomials'."""
+        from scipy.linalg import eigh  # slow to import
+
         size, root = len(counts), np.sqrt(counts)[:, None]
-        Z = np.linalg.qr(root * basis[:, size:], mode="complete")[0][:, basis.shape[1] - size :]
-        values, vectors = np.linalg.eigh(Z.T @ (root * basis[:, :size] * root.T) @ Z)
-        return cls(counts, Z @ vectors, 1 / np.maximum(values, 1e-13 * values.max(initial=0.0)))
+        Q, K = np.linalg.qr(root * basis[:, size:])[0], basis[:, :size] * root
+        K *= root.T
+        # Project out the polynomials Q, and give them the eigenvalue -scale to tell them by.
+        KQ, scale = K @ Q, np.linalg.norm(K) + 1
+        half = KQ - Q @ (Q.T @ KQ - scale * np.eye(Q.shape[1])) / 2
+        K -= np.hstack([Q, half]) @ np.hstack([half, Q]).T
+        values, vectors = eigh(K.T, overwrite_a=True, check_finite=False, driver="evd")
+        values, vectors = values[Q.shape[1] :], vectors[:, Q.shape[1] :]
+        return cls(counts, vectors, 1 / np.maximum(values, 1e-13 * values.max(initial=0.0)))
 
     def removed(self, penalty: float, at: Array) -> Array:
         """Those rows of I - S, where S takes the means at the knots to the fit there."""
@@ -61,10 +69,10 @@ class Smoother(NamedTuple):
 
 def cells(x: Array) -> tuple[Array, Array, bool]:
     """The knots for sorted `x`, the counts at them, and whether that merged more than repeats."""
-    share, width = (x - x[0]) / np.ptp(x), _REPEAT
+    share, width = (x - x[0]) / np.ptp(x), REPEAT
     while len(counts := np.unique(np.round(share / width), return_counts=True)[1]) > MAX_KNOTS:
         width *= 1.1
-    return np.add.reduceat(x, np.cumsum(counts) - counts) / counts, counts, width > _REPEAT
+    return np.add.reduceat(x, np.cumsum(counts) - counts) / counts, counts, width > REPEAT
 
 
 def _beside_diagonal(values: Array) -> Array:

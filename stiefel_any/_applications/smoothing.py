@@ -10,17 +10,21 @@ import numpy as np
 from .._checks.errors import DomainError, warn
 from .._checks.scalars import as_factor, positive_number
 from .._checks.values import failed_entry
-from .._maps.projections import project
 from ..backends import Backend
+from ..backends._frames.space import Space
 from ..backends._linalg.elementary import eye, sym
 from ..backends._typing import Array
 from .distortion import warn_if_mixed
 from .interpolants import Data, Interpolant, Smoothing
 from .radial import RadialWeights
 from .samples import locate, weighted
-from .smoothers import MAX_KNOTS, Smoother, cells
-from .spacing import Edges
+from .smoothers import MAX_KNOTS, REPEAT, Smoother, cells
+from .spacing import Edges, warn_if_merged
 from .validation import best_penalty, knot_means
+
+_NEARLY_SINGULAR = 0.25
+# The spline of a field is looked at in so many of its samples.
+_REVIEWED = 200
 
 
 def read_smoothing(value: Any, kind: str) -> Smoothing:
@@ -50,14 +54,35 @@ def smooth(data: Data, smoothing: Smoothing) -> Interpolant:
 
 
 class _Projected(Interpolant):
+    def __init__(self, data: Data) -> None:
+        super().__init__(data)
+        self._orientation = data.chart.orientation(data.points)
+
     def _project(self, b: Backend, Y: Array) -> Array:
-        V = project(Y, check=False, mass=self._chart.mass)
+        V = self._chart.nearest(Y, self._orientation)
         if bad := failed_entry(b, V):
             raise ValueError(
                 f"The frames cancel in the spline at the query{bad.where}, so no frame is nearest "
                 "to it. Pass less smoothing, or a query nearer to the samples."
             )
         return V
+
+    def _warn_if_singular(self, b: Backend, Y: Array, samples: Array) -> None:
+        """Y is the spline at those sorted samples. Its projection magnifies a change by 1 / σ."""
+        if not b.known(Y):
+            return
+        space, Y = Space(b, self._chart.mass).detached(), b.detach(Y)
+        V = b.detach(self._chart.nearest(Y, self._orientation))
+        sigma = np.nan_to_num(b.to_host(b.eigh(sym(b, space.gram(V, Y)))[0])[:, 0])
+        # In a square frame, the other columns and the determinant fix the last one.
+        least = sigma[:, :1] if self._orientation is None else sigma[:, :2]
+        if (size := least.mean(axis=1)).min() < _NEARLY_SINGULAR:
+            warn(
+                f"The frames nearly cancel in the spline around "
+                f"points[{self._samples.order[samples[size.argmin()]]}], which keeps "
+                f"{size.min():.2f} of a column's length, so that its projection turns abruptly or "
+                "jumps. Pass less smoothing."
+            )
 
 
 class SmoothPath(_Projected):
@@ -67,6 +92,7 @@ class SmoothPath(_Projected):
         from scipy.interpolate import CubicSpline  # slow to import
 
         super().__init__(data)
+        warn_if_merged(data.samples, REPEAT)
         b, (self._knots, counts, coarse) = data.space.b, cells(data.samples.x.ravel())
         smoother, size = Smoother.cubic(self._knots, counts), len(counts)
         if isinstance(smoothing, str):
@@ -81,6 +107,7 @@ class SmoothPath(_Projected):
         slopes = CubicSpline(self._knots, fit, bc_type="natural")(self._knots, 1)
         means, self.smoothing = knot_means(b, data.points, counts), smoothing
         self._points, self._slopes = weighted(b, fit, means), weighted(b, slopes, means)
+        self._warn_if_singular(b, self._points, np.cumsum(counts) - 1)
 
     def _evaluate(self, b: Backend, q: Array) -> Array:
         xp, Y, (i, s) = b.xp, self._points, locate(self._knots, q if q.ndim == 1 else q[:, 0])
@@ -101,6 +128,9 @@ class SmoothField(_Projected):
         super().__init__(data)
         weights.fit(smoothing)
         self._weights, self.smoothing = weights, smoothing
+        b, x = data.space.b, data.samples.x
+        some = np.arange(0, len(x), 1 + len(x) // _REVIEWED)
+        self._warn_if_singular(b, weighted(b, weights(x[some]), self._points), some)
 
     def _evaluate(self, b: Backend, q: Array) -> Array:
         return self._project(b, weighted(b, self._weights(q), self._points))

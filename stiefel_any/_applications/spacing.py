@@ -62,6 +62,21 @@ def check_twins(samples: Samples, edges: Edges, limit: float) -> None:
         warn(message)
 
 
+def warn_if_merged(samples: Samples, resolution: float) -> None:
+    """A smoothing spline cannot tell apart what is within that share of a parameter's range."""
+    for column in samples.x.reshape(len(samples.x), -1).T:
+        values = np.unique(column)
+        cells = np.round((values - values[0]) / (resolution * np.ptp(values) or 1.0))
+        # Rounding makes two or three values of a repeated one, and no more.
+        if (count := np.unique(cells, return_counts=True)[1].max()) >= max(5, len(values) / 20):
+            warn(
+                f"{count} distinct values of a parameter lie within {resolution:.0e} of its whole "
+                f"range, {np.ptp(values):.3g}, so the smoothing spline takes them for one. Smooth "
+                f"the distant samples apart{_or_log(samples)}."
+            )
+            return
+
+
 class Swings(NamedTuple):
     """How a spline leaves its chords: by ``weights[k] @ frames`` between two sorted samples."""
 

@@ -2,11 +2,11 @@
 
 import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from .._checks.scalars import as_factor
-from .._maps.projections import project
 from ..backends import Backend
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import eps
@@ -45,6 +45,9 @@ def best_penalty(space: Space, chart: Chart, frames: Array, smoother: Smoother) 
     copied = b.to_host(space.norm(offsets))[:, 0, 0] <= 64 * eps(b, frames) * math.sqrt(p)
     share = np.where(copied, 1.0, 1 / counts[at])
 
+    chart = replace(chart, mass=space.mass)
+    orientation = chart.orientation(frames)
+
     @functools.cache
     def score(exponent: float) -> float:
         removed = smoother.removed(10**exponent, at)
@@ -52,7 +55,7 @@ def best_penalty(space: Space, chart: Chart, frames: Array, smoother: Smoother) 
         rest = np.maximum(1 - share + share * removed[np.arange(size), at], 1e-12)
         apart = as_factor(b, np.where(copied, 0.0, 1 / rest), frames, 2) * offsets
         guess = samples + apart - weighted(b, removed / rest[:, None], means)
-        errors = chart.squared_chords(project(guess, check=False, mass=space.mass), samples)
+        errors = chart.squared_chords(chart.nearest(guess, orientation), samples)
         errors = np.nan_to_num(b.to_host(errors)[:, 0, 0], nan=4.0 * p)
         mean = rest**2 @ errors / (rest @ rest)  # the ends, which it must guess, count less
         # Few entries make the score erratic. A price on freedom then keeps it from fitting noise.

@@ -54,9 +54,9 @@ class ChartWarning(UserWarning):
     """The answer is a valid frame, but its chart or the spacing of its samples distorts it."""
 
 
-def warn(message: str) -> None:
-    """Give a `ChartWarning`, at the line that called the library."""
+def warn(message: str, kind: type[Warning] = ChartWarning) -> None:
+    """Warn at the line that called the library."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("stiefel_any."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ChartWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)

@@ -57,8 +57,8 @@ def generator(rng: Any) -> np.random.Generator:
     except (TypeError, ValueError) as error:
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(
-            f"rng is {rng!r}; pass a non-negative integer or a numpy.random.Generator, whatever "
-            "the library of the frames."
+            f"rng is {rng!r}; pass a non-negative integer, a numpy.random.Generator, a JAX key "
+            "or a torch.Generator."
         ) from None
 
 

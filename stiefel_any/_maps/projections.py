@@ -2,27 +2,27 @@
 
 from typing import Any
 
-from .._checks.inputs import Inputs, entry, prepare
-from .._checks.mass import check_definite
+from .._checks.inputs import Inputs, prepare
 from .._checks.scalars import positive_number
 from .._checks.values import (
-    check_finite,
     check_point,
-    failed_entry,
     point_defect,
     point_tolerance,
     tangent_defect,
     tangent_tolerance,
 )
-from ..backends._frames.orthonormal import nearest_frame, polish
+from ..backends._frames.orthonormal import polish
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.elementary import nan_unless
 from ..backends._typing import Array, ArrayLike, ArrayT
+from .nearest import nearest_rotation, project_kernel
 from .retraction import gradient_kernel
 
 
-def project(Y: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None) -> ArrayT:
+def project(
+    Y: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None, proper: bool = False
+) -> ArrayT:
     """The frame nearest to `Y` in the Frobenius norm: its polar factor Y (YᴴY)^(-1/2).
 
     `Y` has shape (..., n, p) and full rank. A matrix that is rank deficient to rounding has no
@@ -30,13 +30,20 @@ def project(Y: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None) -> Ar
     tall products if the columns are near orthogonal and of like length, and about six otherwise.
     With `mass`, as for `retract`, the frame is Y (YᴴBY)^(-1/2).
 
+    With `proper`, `Y` must be real and square, and the result is the nearest rotation: a frame of
+    positive determinant. That is unique also for a `Y` of rank n - 1. It has first derivatives
+    only, unless it is the polar factor of a well-conditioned `Y`; higher ones are NaN.
+
     Examples
     --------
     >>> import stiefel_any as st
     >>> st.project([[3], [4]]).ravel()
     array([0.6, 0.8])
     """
-    return prepare(mass, check, Y=Y).run(project_kernel, check=bool(check))
+    inputs = prepare(mass, check, Y=Y)
+    if proper:
+        return nearest_rotation(inputs, bool(check))
+    return inputs.run(project_kernel, check=bool(check))
 
 
 def project_tangent(
@@ -101,21 +108,6 @@ def exact_frames(inputs: Inputs, position: int, name: str) -> Array:
 def _polish(space: Space, U: Array, *, name: str, rounding: float) -> Array:
     check_point(space, name, U, rounding)
     return polish(space, U)
-
-
-@kernel("project")
-def project_kernel(
-    space: Space, Y: Array, *, check: bool, rounding: float, name: str = "Y"
-) -> Array:
-    b, U = space.b, nearest_frame(space, Y, any_scale=True)
-    if check and not space.is_finite and (bad := failed_entry(b, U)):
-        check_finite(b, name, Y)
-        check_definite(space, Y)
-        raise ValueError(
-            f"{entry(name, bad.at)} is rank deficient in {Y.dtype}, so no frame is nearest to it; "
-            "drop the dependent columns, or compute in higher precision."
-        )
-    return U
 
 
 @kernel("point_defect", scalar=True)

@@ -177,7 +177,7 @@ def minimize(
         return Run(loop, problem.begin(x), inputs, controls)
 
     def solve() -> Minimum:
-        with Settings(inputs.b, inputs.arrays[0]) as settings:
+        with Settings(driver, inputs.arrays[0]) as settings:
             return prepared(settings).finish()
 
     return driver.run(solve)

@@ -51,16 +51,16 @@ class Functions(NamedTuple):
 class Settings(ExitStack):
     """The backend's full precision. It holds for the solver, and not for the user's functions."""
 
-    def __init__(self, b: Backend, like: Array) -> None:
+    def __init__(self, driver: Driver, like: Array) -> None:
         super().__init__()
-        self.b, self.like = b, like
+        self.driver, self.like = driver, like
 
     def __enter__(self) -> Self:
-        self.enter_context(self.b.context(self.like))
+        self.enter_context(self.driver.b.context(self.like))
         return self
 
     def outside(self, function: Function, *arguments: Any) -> Any:
-        if self.b.xp is np:  # it only silences warnings, which a trial point should not give
+        if not self.driver.changes_precision:
             return function(*arguments)
         self.close()
         try:

@@ -7,7 +7,7 @@ from .._checks.inputs import Inputs, convert, prepare
 from .._checks.mass import check_invertible
 from .._checks.scalars import choice
 from .._checks.values import check_finite
-from .._maps.projections import project_kernel
+from .._maps.nearest import project_kernel
 from ..backends._frames.driver import Driver, Vector
 from ..backends._frames.mass import Mass
 from ..backends._linalg.dtypes import cast, copy, is_complex, real_dtype

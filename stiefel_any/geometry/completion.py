@@ -5,7 +5,7 @@ import math
 from ..backends import Backend
 from ..backends._linalg.dtypes import eps, is_complex
 from ..backends._linalg.elementary import adjoint, eye, indicator, join
-from ..backends._linalg.factorisations import factorise
+from ..backends._linalg.factorisations import determinant_sign, factorise
 from ..backends._linalg.polar import polar_by_products
 from ..backends._typing import Array
 from .solvers import Problem
@@ -45,6 +45,6 @@ def _complete(b: Backend, v: Array) -> Array:
     C = C @ adjoint(b, right)
     if not is_complex(b, v):
         # Turning the weakest direction round costs least.
-        sign = factorise(b, "slogdet", join(b, [v, C @ adjoint(b, left)], -1))[0][..., None, None]
+        sign = determinant_sign(b, join(b, [v, C @ adjoint(b, left)], -1))
         C = join(b, [C[..., :-1], sign * C[..., -1:]], -1)
     return join(b, [v, C @ adjoint(b, left)], -1)

@@ -17,7 +17,7 @@ from ..backends._frames.tall import Tall
 from ..backends._linalg.dispatch import is_slight, terse
 from ..backends._linalg.dtypes import eps, is_complex
 from ..backends._linalg.elementary import adjoint, at_least, eye, indicator, join, nan_unless, skew
-from ..backends._linalg.factorisations import factorise
+from ..backends._linalg.factorisations import determinant_sign
 from ..backends._linalg.polar import refined
 from ..backends._linalg.spectra import Spectrum
 from ..backends._typing import Array
@@ -48,7 +48,7 @@ def logarithm(pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall
     M = b.detach(M) if U is given[0] and V is given[1] else constant.gram(start, end)
     valid = xp.isfinite(b.norm(M))
     if n == p and not is_complex(b, U):
-        valid = valid & (factorise(b, "slogdet", M)[0][..., None, None] > 0)
+        valid = valid & (determinant_sign(b, M) > 0)
         end = xp.where(valid, end, start)
     M = xp.where(valid, M, eye(b, M))  # else the solvers would spend all their steps in vain
 

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .. import project
 from ..backends import get_backend
 from ..backends._frames.layout import layout_of as sharding_of
+from ..backends._linalg.elementary import may_hold_nan
 from ..backends._typing import Array
-from ._layout import BATCH_ENTRIES, is_stack, layout_of
+from ._layout import BATCH_ENTRIES, OutAxis, layout_of, warn_rank_deficient
 
 Tree = Any
 
@@ -26,11 +28,7 @@ class Form:
 
     stack: bool | None
     blocks: int
-    out_axis: int
-
-    def __post_init__(self) -> None:
-        if self.out_axis not in (0, -1):
-            raise ValueError(f"out_axis is {self.out_axis!r}; pass 0 (Equinox) or -1 (Flax).")
+    out_axis: OutAxis
 
 
 class _Batch:
@@ -41,12 +39,7 @@ class _Batch:
             raise TypeError(f"{name} has dtype {W.dtype}; convert it, or leave it out of the mask.")
         self.positions: list[int] = []
         self.sharding = sharding_of(get_backend(W), [W])
-        shape, rows = list(W.shape), W.ndim - 2 if is_stack(W.shape, form.stack) else 0
-        #: The axis of the outputs, and that of the layout's rows.
-        self.axes = (-1 if form.out_axis else rows, rows)
-        if W.ndim > 1:
-            shape.insert(rows, shape.pop(self.axes[0]))
-        self.layout = layout_of(name, shape, form.stack, form.blocks)
+        self.layout = layout_of(name, W.shape, form.stack, form.blocks, form.out_axis)
 
     def map(self, function: Callable[..., Array], trees: list[list[Array]]) -> list[Array]:
         """The new leaves, sharded as the weights are."""
@@ -65,12 +58,12 @@ class _Batch:
         return placed(first)
 
     def frames(self, leaves: list[Array]) -> Array:
-        parts = [self.layout.frames(jnp.moveaxis(X, *self.axes)) for X in leaves]
+        parts = [self.layout.frames(jnp.asarray(X)) for X in leaves]
         return jnp.stack(parts) if len(parts) > 1 else parts[0]
 
     def split(self, frames: Array) -> list[Array]:
         parts = jnp.unstack(frames) if len(self.positions) > 1 else [frames]
-        return [jnp.moveaxis(self.layout.weight(X), *self.axes[::-1]) for X in parts]
+        return [self.layout.weight(X) for X in parts]
 
 
 class Leaves:
@@ -115,6 +108,15 @@ class Leaves:
                 if result[i] is not None:
                     result[i] = X.astype(jnp.result_type(models[i]))
         return self.structure.unflatten(result)
+
+    def warn_if_rank_deficient(self, params: Tree) -> None:
+        """As far as values are known."""
+        leaves = self.structure.flatten_up_to(params)
+        for batch in self.batches:
+            for i in batch.positions:
+                U = project(batch.layout.frames(widened(jnp.asarray(leaves[i]))), check=False)
+                if may_hold_nan(get_backend(U), U):
+                    warn_rank_deficient(self.names[i])
 
     def not_finite(self, tree: Tree) -> str | None:
         """The name of the first such leaf, as far as values are known."""

@@ -4,6 +4,7 @@ import torch
 
 from .. import project
 from ..backends._torch.operations import full_precision
+from ._layout import warn_rank_deficient
 
 Tensor = torch.Tensor
 
@@ -13,7 +14,7 @@ def widened(X: Tensor) -> Tensor:
     return X.float() if X.dtype in (torch.bfloat16, torch.float16) else X
 
 
-def nearest_frames(Y: Tensor, name: str) -> Tensor:
+def nearest_frames(Y: Tensor, name: str, warns: bool = False) -> Tensor:
     """The polar factor, or one of the nearest frames where `Y` is rank deficient."""
     try:
         frames: Tensor = project(Y)
@@ -22,6 +23,8 @@ def nearest_frames(Y: Tensor, name: str) -> Tensor:
             raise
         if not Y.isfinite().all():
             raise ValueError(f"{name} contains NaN or infinity; initialise it first.") from None
+        if warns:
+            warn_rank_deficient(name)
         X = widened(Y)
         size = X.detach().abs().amax((-2, -1), keepdim=True)
         left, _, right = torch.linalg.svd(X / torch.where(size > 0, size, 1), full_matrices=False)
@@ -39,9 +42,9 @@ def defect(U: Tensor) -> float:
     return float(gram.abs().max())
 
 
-def orthonormalised(Y: Tensor, name: str) -> Tensor:
+def orthonormalised(Y: Tensor, name: str, warns: bool = True) -> Tensor:
     """`Y` itself if it is orthonormal to rounding, so that resuming changes no bit."""
     if Y.is_meta:
         return Y
     rounding = max(torch.finfo(Y.dtype).eps, 32 * torch.finfo(widened(Y).dtype).eps)
-    return Y if defect(Y) <= rounding else nearest_frames(Y, name)
+    return Y if defect(Y) <= rounding else nearest_frames(Y, name, warns)

@@ -1,5 +1,6 @@
 """The Stiefel and Grassmann manifolds for geoopt's parameters and optimisers."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +17,7 @@ from .. import (
     subspaces,
     transport,
 )
-from .._maps.rotation import cayley_rotation
+from .._maps.cayley_rotation import cayley_rotation
 from .._methods import Exponential, Method, Metric, Retraction, beta_of, formulas, resolve
 from ..retractions.exponential import Geodesics
 from ._common import at_frames, requires, span_step, step
@@ -59,7 +60,7 @@ class Stiefel(_Frames):
 
     Frames may be complex. A point that is not orthonormal, as after rounding to bfloat16, stands
     for its nearest frame in steps and distances. geoopt's samplers need a reversible method:
-    "cayley" or an exponential.
+    "cayley" or an exponential, and real frames.
 
     Parameters
     ----------
@@ -107,6 +108,7 @@ class Stiefel(_Frames):
         return reversible
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Any, Any]:
+        _refuse_complex_sampling(x)
         if (carry := _reversible_transport(self.method)) is None:
             return (y := self.retr(x, u)), self.proju(y, v)
         try:  # as in `retr`
@@ -135,6 +137,7 @@ class Stiefel(_Frames):
         return project_tangent(_plain(x), u, check=False)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Any:
+        _refuse_complex_sampling(x)
         return riemannian_gradient(_plain(x), u, metric=self.beta, check=False)
 
     def transp_follow_retr(self, x: Tensor, u: Tensor, v: Tensor) -> Any:
@@ -196,6 +199,15 @@ class Grassmann(_Frames):
 
 def _dot(u: Tensor, v: Tensor, keepdim: bool) -> Tensor:
     return (u.conj() * v).real.sum((-2, -1), keepdim=keepdim)
+
+
+def _refuse_complex_sampling(x: Tensor) -> None:
+    """A sampler never tells the manifold its dtype, so only the caller's module gives it away."""
+    if x.is_complex() and sys._getframe(2).f_globals["__name__"].startswith("geoopt.samplers"):
+        raise TypeError(
+            "geoopt's samplers are for real frames: their complex noise has half the variance, so "
+            "they would sample the square of the density. Use a real dtype, or your own sampler."
+        )
 
 
 def _reversible_transport(method: Method) -> Callable[..., Any] | None:

@@ -15,6 +15,7 @@ with requires("optax"):
     import optax
 
 from . import _optax_wrappers as wrappers
+from ._layout import OutAxis
 from ._leaves import Form, Leaves, Tree, widened
 
 __all__ = ["constrain", "orthonormalize"]
@@ -27,7 +28,7 @@ def constrain(
     method: Method = "polar",
     stack: bool | None = None,
     blocks: int = 1,
-    out_axis: int = 0,
+    out_axis: OutAxis = 0,
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap `optimizer` so that its updates keep the chosen weights orthonormal.
 
@@ -53,13 +54,19 @@ def constrain(
         stack and more are a kernel.
     blocks : int
         Split the outputs into this many equal blocks, such as attention heads, each constrained.
-    out_axis : 0 or -1
-        Whether a weight's outputs come first, as in Equinox, or last, as in Flax.
+    out_axis : int or tuple of int
+        The axis of a weight's outputs: 0 in Equinox, and -1 in Flax. A
+        tuple joins several axes, and makes the weight a kernel: (1, 2) for (in, heads, size).
 
     Raises
     ------
     ValueError
         From `update`, if a step is not finite. Under `jit` that update is NaN instead.
+
+    Warns
+    -----
+    UserWarning
+        From `init`, if a weight is zero or rank deficient.
 
     Examples
     --------
@@ -92,6 +99,7 @@ def constrain(
     def init(params: Tree) -> Tree:
         wrappers.warn_if_wrapped()
         leaves = Leaves(fast := wrappers.fast(params), wrappers.fast(mask), form)
+        _review(leaves, fast)
         state = inner.init(params)
         if wrappers.is_schedule_free(state):  # it copies the weights
             state = wrappers.with_sequence(state, _starts(leaves, fast))
@@ -112,6 +120,14 @@ def constrain(
                 return value_fn(leaves.map(landed, trial, starts), *args, **kwargs)
 
             extra["value_fn"] = value
+        if grad_fn := extra.get("grad_fn"):
+            # So does SAM's ascent, and the gradient there must be a tangent at the start.
+            def gradient(trial: Tree, *args: Any, **kwargs: Any) -> Tree:
+                ends = leaves.map(landed, trial, starts)
+                there = leaves.map(_tangent, grad_fn(ends, *args, **kwargs), ends)
+                return leaves.map(_tangent, there, starts)
+
+            extra["grad_fn"] = gradient
         tangents = leaves.map(_tangent, updates, starts)
         steps, state = inner.update(tangents, state, all_starts, **extra)
         if name := leaves.not_finite(wrappers.fast(steps)):
@@ -137,7 +153,7 @@ def orthonormalize(
     *,
     stack: bool | None = None,
     blocks: int = 1,
-    out_axis: int = 0,
+    out_axis: OutAxis = 0,
 ) -> Tree:
     """`params` with the chosen weights at their nearest frames; the arguments are `constrain`'s.
 
@@ -145,7 +161,13 @@ def orthonormalize(
     loss and gradient should already be those of orthonormal weights.
     """
     leaves = Leaves(wrappers.fast(params), wrappers.fast(mask), Form(stack, blocks, out_axis))
+    _review(leaves, wrappers.fast(params))
     return wrappers.for_each_copy(partial(_starts, leaves), params)
+
+
+def _review(leaves: Leaves, params: Tree) -> None:
+    if not leaves.not_finite(params):  # which is an error of its own
+        leaves.warn_if_rank_deficient(params)
 
 
 def _starts(leaves: Leaves, params: Tree) -> Tree:

@@ -73,14 +73,15 @@ def _change(b: Backend, theta: Array, M: Array, G: Array, shared: int) -> Array:
     W = I + xp.where(apart, G - b.detach(G), 0.0) / xp.where(apart, gaps, 1.0)
     # At 0 and π/2 an angle has a kink, and rounding would choose the side.
     noise = rounding_level(b, G)
-    smooth = moving & (theta > noise) & (theta < math.pi / 2 - noise)
+    smooth = xp.logical_and(moving, xp.logical_and(theta > noise, theta < math.pi / 2 - noise))
     sine, cosine = (
         xp.sqrt(xp.where(smooth, real(b, diagonal(b, X)), 1.0))
         for X in (b.gram(W, G @ W), b.gram(M @ W, M @ W))
     )
     angle = xp.atan2(sine, cosine)
-    simple = xp.all(apart | (I != 0), axis=-2, keepdims=True)
-    order = xp.where(~moving | (smooth & simple), 3.0, xp.ones_like(theta))
+    simple = xp.all(xp.logical_or(apart, I != 0), axis=-2, keepdims=True)
+    regular = xp.logical_or(~moving, xp.logical_and(smooth, simple))
+    order = xp.where(regular, 3.0, xp.ones_like(theta))
     return angle - b.detach(angle) + derivatives_up_to(b, order, real(b, diagonal(b, G)))
 
 

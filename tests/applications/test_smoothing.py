@@ -1,9 +1,11 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
 from scipy import linalg
 from scipy.interpolate import RBFInterpolator, make_smoothing_spline
+from scipy.spatial.transform import Rotation
 from truth import H, assert_close, defect, eps, frame, tangent
 
 import stiefel_any as st
@@ -260,3 +262,56 @@ def test_frames_that_cancel():
 def test_bad_options(space, parameters, options, message):
     with pytest.raises(ValueError, match=message):
         space.interpolate(parameters, [np.eye(3, 2)] * 3, **{"kind": "cubic"} | options)
+
+
+def tumbling(count=200):
+    t = np.linspace(0, 10, count)
+    return t, Rotation.from_euler("zyx", t[:, None] * [0.5, 0.6, 1]).as_matrix()
+
+
+@pytest.mark.longer("jax", "dask")
+@pytest.mark.filterwarnings("ignore:The frames nearly cancel")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_square_frames_keep_their_determinant(lib, sign):
+    t, R = tumbling(40)
+    f = st.interpolate(t, lib.array(sign * R), kind="cubic", smoothing=0.02)
+    assert_close(np.linalg.det(lib.host(f(t))), np.full(40, sign), 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:The frames nearly cancel")
+def test_so_do_they_over_two_parameters(rng):
+    t, R = tumbling()
+    x = np.c_[t, rng.random(200)]
+    for smoothing in (1.0, "auto"):
+        found = st.interpolate(x, R, kind="rbf", smoothing=smoothing)(x)
+        assert_close(np.linalg.det(found), np.ones(200), 1e-12)
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_a_spline_that_nearly_cancels_warns(columns):
+    t, R = tumbling()
+    R = R if columns == 3 else np.stack([np.cos(t), np.sin(t)], 1)[..., None]
+    with pytest.warns(st.ChartWarning, match=r"nearly cancel .* points\[\d+\].* less smoothing"):
+        st.interpolate(t, R, kind="cubic", smoothing=1.0)
+    assert abs(np.diff(st.interpolate(t, R, kind="cubic", smoothing=1e-3)(t), axis=0)).max() < 0.2
+
+
+@pytest.mark.parametrize("several", [False, True])
+@pytest.mark.parametrize("module", [st, subspaces])
+def test_samples_that_a_distant_one_crowds_together_warn(rng, module, several):
+    t = np.linspace(0, 1, 201)
+    frames, x = np.stack([np.cos(t), np.sin(t)], 1)[..., None], np.r_[t[:-1], 1e9]
+    x = np.c_[x, rng.random(201)] if several else x
+    with pytest.warns(st.ChartWarning, match="200 distinct values of a parameter .* for one"):
+        module.interpolate(x, frames, kind="rbf", smoothing="auto")
+
+
+def test_choosing_the_smoothing_takes_a_few_tables(rng):
+    x = rng.random((600, 16))
+    frames = np.stack([np.cos(x[:, 0]), np.sin(x[:, 0])], 1)[..., None]
+    st.interpolate(x[:30], frames[:30], kind="rbf", smoothing="auto")  # which imports SciPy's parts
+    tracemalloc.start()
+    st.interpolate(x, frames, kind="rbf", smoothing="auto")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 8 * 600**2

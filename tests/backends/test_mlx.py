@@ -16,6 +16,8 @@ from stiefel_any import subspaces
 from stiefel_any.backends import get_backend
 
 mx = pytest.importorskip("mlx.core")
+from stiefel_any.backends._mlx.transforms import lack_values  # noqa: E402
+
 lib, longer = Library("mlx"), pytest.mark.longer
 
 WEIGHTS = np.linspace(1, 2, 7)
@@ -303,3 +305,56 @@ def test_an_error_holds_an_array_of_mlx(rng):
     with pytest.raises(st.ConvergenceError) as caught:
         lib.call(st.log, U, truth.exp(U, xi), max_iter=1, tol=1e-18)
     assert caught.value.iterate.dtype == mx.float64
+
+
+@longer(name=["angles", "inverse qr", "inverse polar_light"])
+@pytest.mark.parametrize("name", sorted(CALLS.keys() - UNTRACEABLE))
+def test_no_bitwise_operator_meets_a_mapped_and_an_unmapped_array(rng, monkeypatch, name):
+    """Under `mx.vmap` those give wrong values, or write out of bounds."""
+
+    def guarded(operator):
+        def call(x, y):
+            assert lack_values(x) == lack_values(y), "use logical_and or logical_or"
+            return operator(x, y)
+
+        return call
+
+    for operator in ("__and__", "__or__", "__xor__", "__iand__", "__ior__"):
+        monkeypatch.setattr(mx.array, operator, guarded(getattr(mx.array, operator)))
+    arrays = [lib.array(X) for X in triple(rng, 7, 3)]
+    for i in range(3):
+        mx.vmap(lambda X, i=i: CALLS[name](*arrays[:i], X, *arrays[i + 1 :]))(arrays[i][None])
+
+
+def test_angles_of_many_frames_under_vmap(rng):
+    U, V = truth.frame(rng, 2, 50, 30, 3)
+    expected = [scipy.linalg.subspace_angles(*pair)[::-1] for pair in zip(U, V, strict=True)]
+    assert_close(lib.call(mx.vmap(subspaces.angles), U, V), expected, 1e-13)
+
+
+@longer(name=["retract polar_light", "inverse qr"])
+@pytest.mark.parametrize("name", CALLS)
+def test_no_complex_identity(rng, monkeypatch, name):
+    """MLX makes one by a scatter, and Apple's GPU has no complex scatter."""
+
+    def eye(n, dtype, eye=mx.eye):
+        assert dtype != mx.complex64
+        return eye(n, dtype=dtype)
+
+    monkeypatch.setattr(mx, "eye", eye)
+    monkeypatch.setattr("stiefel_any.backends._mlx.cpu.are_plain", lambda _: False)
+    arrays = triple(rng, 7, 3, dtype="complex64")
+    assert_close(lib.call(CALLS[name], *arrays), CALLS[name](*arrays), 1e-3)
+
+
+def test_no_complex_scatter_in_the_gradient_of_a_gather(rng):
+    X, dtypes = lib.array(gaussian(rng, (2, 3, 3), "complex64").astype("complex64")), set()
+
+    def note(record):
+        if "Scatter" in record.get("name", ""):
+            dtypes.update(dtype for *_, dtype in record["outputs"])
+
+    b = get_backend(X)
+    gathers = mx.grad(lambda X: abs(b.xp.linalg.diagonal(b.take(X, np.array([1, 1])))).sum())
+    mx.export_function(note, gathers, X)
+    assert dtypes == {mx.float32}

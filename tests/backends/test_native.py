@@ -97,6 +97,7 @@ def forget():
 def instruction_set(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("STIEFEL_ANY_KERNELS", request.param.replace("best", ""))
+        patch.setattr(_native.Engine, "share", 1.0)  # so that each is tested at every width
         forget()
         yield
     forget()

@@ -128,3 +128,14 @@ def test_tensors_may_change_before_the_backward_pass(rng, name, columns):
         return torch.autograd.grad(total, xi)[0].numpy()
 
     assert_close(gradient(True), gradient(False), 0)
+
+
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_weights_may_change_before_the_backward_pass(rng, create_graph):
+    Y, G = torch.tensor(gaussian(rng, (2, 7, 3)))
+    w, found = torch.tensor(rng.uniform(1, 2, 7)), []
+    for factor in (1, 5):
+        V = st.project(X := Y.clone().requires_grad_(), mass=(mass := w.clone()))
+        mass[0] *= factor
+        found += torch.autograd.grad(V, X, G, create_graph=create_graph)
+    torch.testing.assert_close(*found, rtol=0, atol=1e-14)

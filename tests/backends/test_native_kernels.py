@@ -18,6 +18,7 @@ pytestmark = pytest.mark.skipif(not _native.engine().module, reason=_native.engi
 GENERIC = {
     "align": "each frame of a chain depends on those before it",
     "curve": "it builds a whole curve, whose points then use other kernels",
+    "project_oriented": "it needs a determinant and an eigenvector",
     "reviewed_inverse": "its warnings read the angles on the host",
     "subspace_angles": "it needs singular values",
     "subspace_distance_tile": "it needs singular values",
@@ -66,6 +67,18 @@ def test_every_other_kernel_is_recorded(name):
 def test_the_options_that_stay_generic(name, options, reason):
     with pytest.raises(NotImplementedError, match=reason):
         record(name, **options)
+
+
+def test_short_vectors_leave_wide_frames_to_blas(monkeypatch):
+    def serves(p):
+        shapes, options = [(2 * p, p)], {"check": True, "rounding": 0.0}
+        plan = _native._plan.__wrapped__
+        return bool(plan(KERNELS["project"], (96, 40), "float64", (), *shapes, **options))
+
+    for name in ("AVX2", "baseline"):
+        engine = _native.engine()._replace(description=f"in use, with {name} instructions")
+        monkeypatch.setattr(_native, "engine", lambda engine=engine: engine)
+        assert serves(40) and serves(80) == (name == "AVX2")
 
 
 def test_a_formula_that_cannot_be_recorded_is_noticed(rng):

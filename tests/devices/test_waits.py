@@ -249,3 +249,21 @@ def test_inverse_qr_by_levels_holds_on_the_whole_chart(device, rng, double, monk
     V[:, p // 2] *= -1
     with pytest.raises(st.DomainError):
         counted(device, st.inverse_retract, U, V, method="qr")
+
+
+def test_a_large_stack_goes_to_the_solvers_in_pieces(device, rng, monkeypatch):
+    """cuSOLVER's batched ones are reported to crash near 40,000 matrices."""
+    X, sizes = truth.gaussian(rng, (2, 20_000, 2, 2)), []
+    S, b = X @ H(X), get_backend(device.array(X))
+    linalg = torch.linalg if device.name == "torch" else device.module.linalg
+
+    def noted(solver):
+        return lambda X, **options: sizes.append(np.prod(X.shape[:-2])) or solver(X, **options)
+
+    for name in ("eigh", "svd"):
+        monkeypatch.setattr(linalg, name, noted(getattr(linalg, name)))
+    (w, W), _ = counted(device, b.eigh, S)
+    assert_close(W * w @ H(W), S, 1e-13)
+    (left, s, right), _ = counted(device, b.svd, X)
+    assert_close(left * s[..., None, :] @ right, X, 1e-13)
+    assert 1 < max(sizes) <= 16_000

@@ -218,3 +218,12 @@ def test_samplers_and_another_metric():
     U = geoopt.ManifoldParameter(torch.eye(3, 2), manifold=Stiefel("cayley", canonical=True))
     with pytest.warns(UserWarning, match="pass metric='euclidean'"):
         geoopt.samplers.RSGLD([U])
+
+
+@pytest.mark.parametrize("sampler", ["RSGLD", "RHMC", "SGRHMC"])
+def test_samplers_refuse_complex_frames(sampler):
+    start = torch.eye(4, 2, dtype=torch.complex128)
+    U = geoopt.ManifoldParameter(start.clone(), Stiefel("cayley"))
+    with pytest.raises(TypeError, match="samplers are for real frames"):
+        getattr(geoopt.samplers, sampler)([U]).step(lambda: U.real.sum())
+    assert U.equal(start)

@@ -142,6 +142,6 @@ def test_bad_arguments():
     with pytest.raises(TypeError, match="has dtype int"):
         constrain(sgd, True).init(W.astype(int))
     with pytest.raises(ValueError, match="out_axis"):
-        constrain(sgd, out_axis=2)
+        constrain(sgd, True, out_axis=2).init(W)
     with pytest.raises(TypeError, match="such as"):
         constrain(optax.sgd)

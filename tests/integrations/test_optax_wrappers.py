@@ -131,3 +131,21 @@ def test_a_line_search_under_strict_promotion(rng):
         extra = {"value": loss(W), "grad": -A, "value_fn": loss}
         found = history(optimizer, W, -A, 1, **extra)[0]
     assert loss(found) < loss(W) and defect(found) < 1e-13
+
+
+def test_sam_that_takes_its_own_gradients(rng):
+    """Most of the gradient is normal to the frame, and Adam would scale that entry by entry."""
+    target = 5 * jnp.asarray(rng.standard_normal((6, 2)))
+    ascent = optax.chain(contrib.normalize(), optax.sgd(1e-3))
+    rate = optax.cosine_decay_schedule(0.1, 400)
+    optimizer = constrain(contrib.sam(optax.adam(rate), ascent, opaque_mode=True))
+
+    def step(carry, _):
+        W, state = carry
+        updates, state = optimizer.update(W - target, state, W, grad_fn=lambda X, _: X - target)
+        return (optax.apply_updates(W, updates), state), None
+
+    start = jnp.eye(6, 2)
+    (W, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), length=400)
+    left, _, right = np.linalg.svd(target, full_matrices=False)
+    assert abs(W - left @ right).max() < 5e-3

@@ -19,7 +19,7 @@ from stiefel_any.backends._linalg.dispatch import REPLACEABLE
 ROOT = Path(__file__).parents[2]
 # From the bottom up. Those on one line stand side by side.
 LAYERS = [
-    "backends._typing backends._versions",
+    "backends._typing backends._versions backends._random",
     "backends._linalg",
     "backends._frames",
     "backends._kernel backends._backend backends._heap backends._threads backends._partial",

@@ -41,12 +41,17 @@ class Batch:
     def frames(self, tensors: Sequence[Tensor]) -> Tensor:
         """One tensor for each weight, in at least single precision. It may be a view."""
         parts = [whole(X.detach()) for X in tensors]
+        if self.layout.order:
+            parts = [X.permute(self.layout.order) for X in parts]
         X = torch.stack(parts) if len(parts) > 1 else parts[0]
         if X.shape[-2:] != (matrix := self.layout.matrices[-2:]) or X.ndim > 3:
             X = X.reshape(-1, *matrix)
         return widened(X.mT if self.layout.wide else X)
 
     def split(self, frames: Tensor) -> Sequence[Tensor]:
+        if self.layout.order:
+            each = frames.reshape(len(self.weights), -1, *frames.shape[-2:])
+            return [self.layout.weight(X) for X in each]
         X, shape = frames.mT if self.layout.wide else frames, self.layout.shape
         if len(self.weights) > 1:
             return X.reshape(-1, *shape).unbind()
@@ -115,8 +120,8 @@ def batches(weights: Iterable[Weight]) -> list[Batch]:
     found = []
     for group in alike.values():
         X, layout = group[0].tensor, group[0].layout
-        as_it_stands = layout.shape == layout.matrices and X.ndim <= 3 and not layout.wide
-        plain = as_it_stands and X.dtype.itemsize >= 4
+        as_it_stands = layout.shape == layout.matrices and not (layout.wide or layout.order)
+        plain = as_it_stands and X.ndim <= 3 and X.dtype.itemsize >= 4
         count = max(1, BATCH_ENTRIES // X.numel())
         for part in (group[i : i + count] for i in range(0, len(group), count)):
             single = plain and len(part) == 1 and not is_sharded(part[0].tensor)

@@ -7,7 +7,7 @@ import torch
 from torch import optim
 
 from ..._methods import Method, resolve
-from .._layout import layout_of
+from .._layout import OutAxis, layout_of
 from .._torch_frames import orthonormalised
 from ._batches import Weight
 from ._calls import Calls
@@ -25,6 +25,7 @@ def constrain(
     method: Method = "polar",
     stack: bool | None = None,
     blocks: int = 1,
+    out_axis: OutAxis = 0,
 ) -> Optimizer:
     """Make `optimizer` keep `weights` orthonormal. They stay plain parameters.
 
@@ -50,6 +51,9 @@ def constrain(
         stack and more are a kernel, so pass False for a `Conv1d`.
     blocks : int
         Split the rows into this many equal blocks, such as attention heads, each constrained.
+    out_axis : int or tuple of int
+        The axis of a weight's outputs: 0 in most layers, and -1 in GPT-2's `Conv1D`. A
+        tuple joins several axes, and makes the weight a kernel: (1, 2) for (in, heads, size).
 
     Raises
     ------
@@ -59,7 +63,8 @@ def constrain(
     Warns
     -----
     UserWarning
-        If the optimiser's settings could make it miss the optimum. The message gives the remedy.
+        If a weight is zero or rank deficient, or the optimiser's settings could make it miss the
+        optimum. The message gives the remedy.
 
     Examples
     --------
@@ -77,7 +82,7 @@ def constrain(
     earlier = [calls for member in family(target) if (calls := vars(member).get("_stiefel_any"))]
     taken = {id(w.tensor) for calls in earlier for w in calls.constraint.weights}
     retraction = None if isinstance(method, str) and method == "polar" else method
-    chosen = _chosen(target, weights, retraction, stack, blocks, taken)
+    chosen = _chosen(target, weights, retraction, (stack, blocks, out_axis), taken)
     with torch.no_grad():
         starts = [orthonormalised(w.layout.frames(whole(w.tensor)), w.name) for w in chosen]
         # Whatever can fail comes before the weights are overwritten.
@@ -92,8 +97,7 @@ def _chosen(
     optimizer: Any,
     weights: Any,
     method: Method | None,
-    stack: bool | None,
-    blocks: int,
+    form: tuple[bool | None, int, OutAxis],
     taken: set[int],
 ) -> list[Weight]:
     place_of, chosen = places(optimizer), dict[int, Weight]()
@@ -113,7 +117,7 @@ def _chosen(
             )
         if torch.nn.parameter.is_lazy(X) or X.is_meta:
             raise ValueError(f"{name} has no values yet; initialise the model first.")
-        weight = Weight(name, X, layout_of(name, X.shape, stack, blocks), method, place_of[id(X)])
+        weight = Weight(name, X, layout_of(name, X.shape, *form), method, place_of[id(X)])
         chosen.setdefault(id(X), weight)  # tied ones come twice
     if not chosen:
         raise ValueError("weights is empty; pass a list, since a generator serves only once.")

@@ -7,7 +7,7 @@ import torch
 from torch.nn.utils import parametrize
 
 from ..._methods import Method
-from .._layout import layout_of
+from .._layout import OutAxis, layout_of
 from ._checkpoints import translate
 from ._optimisers import family
 from ._parametrization import InPlaceList, Orthogonal
@@ -26,6 +26,7 @@ def orthogonal(
     *,
     stack: bool = False,
     blocks: int = 1,
+    out_axis: OutAxis = 0,
 ) -> Module:
     """Keep a weight of `module` orthonormal, in memory proportional to the weight.
 
@@ -48,6 +49,13 @@ def orthogonal(
         Take the weight as (..., rows, columns), with one constraint for each matrix.
     blocks : int
         Split the rows into this many equal blocks, such as attention heads, each constrained.
+    out_axis : int or tuple of int
+        As for `constrain`.
+
+    Warns
+    -----
+    UserWarning
+        If the weight, or a value assigned to it, is zero or rank deficient.
 
     Examples
     --------
@@ -69,7 +77,8 @@ def orthogonal(
     first = not parametrize.is_parametrized(module, name)
     if method is None and not first:
         method = "polar_light"  # its input is not ours to convert, so stored ones must keep fitting
-    stage = Orthogonal(weight, layout_of(name, weight.shape, stack, blocks), method)
+    layout = layout_of(name, weight.shape, stack, blocks, out_axis)
+    stage = Orthogonal(weight, layout, method, f"{type(module).__name__}.{name}")
     parametrize.register_parametrization(module, name, stage)
     if first:
         _lists(module)[name].__class__ = InPlaceList

@@ -25,18 +25,20 @@ class Orthogonal(torch.nn.Module):
 
     base: Tensor
 
-    def __init__(self, weight: Tensor, layout: Layout, method: Method | None) -> None:
+    def __init__(self, weight: Tensor, layout: Layout, method: Method | None, name: str) -> None:
         super().__init__()
         self.layout, self.method, self.label = layout, method, _labels.label_of(method)
-        self.register_buffer("base", self.state_for(weight.detach())[1])
+        self.name = name
+        # Registering it goes on to call `right_inverse`, which gives any warning.
+        self.register_buffer("base", self.state_for(weight.detach(), warns=False)[1])
 
     def forward(self, original: Tensor) -> Any:
         X = self.layout.frames(whole(original))
         return self.layout.weight(frames_of(X, self.base, self.method))
 
-    def state_for(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+    def state_for(self, weight: Tensor, warns: bool = True) -> tuple[Tensor, Tensor]:
         """A new trained tensor and base, which stand for the nearest orthonormal weight."""
-        U = orthonormalised(self.layout.frames(weight), "The weight")
+        U = orthonormalised(self.layout.frames(weight), self.name, warns)
         original, base = self.layout.weight(U), torch.zeros_like(U) if self.method is None else U
         packed = torch.contiguous_format
         return original.clone(memory_format=packed), base.clone(memory_format=packed)
