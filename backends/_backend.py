@@ -9,6 +9,7 @@ import numpy as np
 from array_api_compat import device, is_lazy_array
 
 from ._frames import span
+from ._frames.driver import Driver
 from ._frames.guesser import run_ahead
 from ._frames.mass import Mass
 from ._frames.space import Space
@@ -39,6 +40,8 @@ class Backend:
         The library's name in messages.
     """
 
+    #: What the minimiser needs beyond the maps.
+    driver: type[Driver] = Driver
     #: Whether frames are split into row blocks, so that only `run` may touch their values.
     splits_rows = False
     #: Set while this backend takes branches unread; see `_linalg/guesses.py`.
@@ -90,9 +93,14 @@ class Backend:
         """X @ Y, where that is known to be Hermitian, or `skew`."""
         return X @ Y
 
-    def shifted(self, X: Array, shift: float) -> Array:
-        """X + shift · I. It may overwrite X."""
-        return X + shift * eye(self, X)
+    def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
+        """scale · X + shift · I."""
+        unscaled = type(scale) is int and scale == 1
+        return (X if unscaled else scale * X) + eye(self, X, shift)
+
+    def multiply_add(self, X: Array, Y: Array, Z: Array) -> Array:
+        """X @ Y + Z."""
+        return X @ Y + Z
 
     def norm(self, X: Array) -> Array:
         """The Frobenius norm, shaped (..., 1, 1). It steers algorithms, so it has no derivative."""
@@ -117,10 +125,6 @@ class Backend:
         ]
         Y = self.combine(*pairs)
         return Evaluated(Y, sums.function(Y, *sums.arrays) if sums else [])
-
-    def divide_cholesky(self, Y: Array, S: Array) -> Array:
-        """Y R⁻¹ for S = RᴴR. It may overwrite Y."""
-        return self.evaluate([Term(Y, self.inv_cholesky(S))], spare=Y).array
 
     reduce = span.reduce
 

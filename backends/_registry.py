@@ -53,6 +53,8 @@ def register_backend(array_type: type, backend: Backend) -> None:
     if not isinstance(backend, Backend):
         raise TypeError(f"backend must be a Backend instance, got {backend!r}; pass Backend(xp).")
     backend.xp = completed(backend.xp)
+    if backend.driver is Backend.driver and (library := _built_in(array_type)):
+        backend.driver = library.backend.driver  # so that `minimize` keeps its autodiff
     _registered[array_type] = backend
     _found.clear()
 
@@ -88,16 +90,20 @@ def find_backend(value: object) -> Backend | None:
 def _search(value: object) -> Backend | None:
     if isinstance(value, (list, tuple)):
         return None
-    classes = type(value).__mro__
-    for cls in classes:
+    for cls in type(value).__mro__:
         if cls in _registered:
             return _registered[cls]
-    for cls in classes:
-        package = cls.__module__ if cls.__module__ in _loaders else cls.__module__.partition(".")[0]
-        if package in _loaders:
-            library = _loaders[package]()
-            return library.backend if isinstance(value, library.array_types) else None
+    if library := _built_in(type(value)):
+        return library.backend if isinstance(value, library.array_types) else None
     if hasattr(type(value), "__array_namespace__"):
         xp = completed(own := array_namespace(value))
         return _registered.setdefault(type(value), (Backend if xp is own else PartialBackend)(xp))
+    return None
+
+
+def _built_in(array_type: type) -> Library | None:
+    for cls in array_type.__mro__:
+        package = cls.__module__ if cls.__module__ in _loaders else cls.__module__.partition(".")[0]
+        if package in _loaders:
+            return _loaders[package]()
     return None

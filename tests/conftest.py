@@ -44,6 +44,8 @@ def libraries_compute_for_themselves(request, monkeypatch):
     if torch or name in ("jax", "mlx"):
         pytest.importorskip(name)
         monkeypatch.setattr(f"stiefel_any.backends._{name}.cpu.are_plain", lambda _: False)
+    if torch:
+        monkeypatch.setattr("stiefel_any.backends._torch.cpu.wrap_plain", lambda _: False)
 
 
 @pytest.fixture

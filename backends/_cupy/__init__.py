@@ -22,6 +22,7 @@ _LOSSY_PRODUCTS = (3, 6, 7)
 class CuPyBackend(Backend):
     eigh = solvers.eigh
     svd = solvers.svd
+    _singular_values = solvers.singular_values
     inv_cholesky = solvers.inv_cholesky
 
     def gram(self, X: Array, Y: Array) -> Array:

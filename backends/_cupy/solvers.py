@@ -10,8 +10,9 @@ import cupy
 import numpy as np
 
 from .._backend import Backend
+from .._linalg import factorisations
 from .._linalg.dtypes import eps
-from .._linalg.elementary import adjoint, conj, diagonal, eye, largest, nan_unless, real
+from .._linalg.elementary import adjoint, block, conj, diagonal, eye, largest, nan_unless, real
 from .._linalg.factorisations import finite, in_pieces
 from .._linalg.primitive import primitive
 from .._typing import Array
@@ -34,6 +35,15 @@ def svd(b: Backend, M: Array, /) -> tuple[Array, Array, Array]:
     by_jacobi = max(M.shape[-2:]) <= JACOBI_SVD_SIZE
     left, s, right = _factorise(b, M, _thin_svd, _svd_error) if by_jacobi else _thin_svd(M)
     return nan_unless(b, ok, left), nan_unless(b, ok[..., 0], s), nan_unless(b, ok, right)
+
+
+def singular_values(b: Backend, M: Array) -> Array:
+    """CuPy would loop over a stack of large M. Its `eigh` does not, and ±σ are eigenvalues."""
+    if M.ndim == 2 or max(M.shape[-2:]) <= JACOBI_SVD_SIZE or M.shape[-2] != M.shape[-1]:
+        return factorisations.singular_values(b, M)
+    zero = cupy.zeros_like(M)
+    w = eigh(b, block(b, [[zero, adjoint(b, M)], [M, zero]]))[0]
+    return cupy.abs(w[..., 0, : M.shape[-1]])
 
 
 def inv_cholesky(b: Backend, S: Array) -> Array:

@@ -24,6 +24,7 @@ from .._linalg.dtypes import is_complex, real_dtype
 from .._registry import Library, get_backend
 from .._typing import Array, DType
 from . import tasks
+from .driver import DaskDriver
 from .graph import SMALL, map_rows
 from .internals import meta_of
 from .mass import row_scales, small_mass, solve_by_columns
@@ -31,6 +32,7 @@ from .thresholds import FAN_IN
 
 
 class DaskBackend(Backend):
+    driver = DaskDriver
     splits_rows = True
 
     def adopt(self, x: Array) -> Array:

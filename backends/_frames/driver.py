@@ -1,13 +1,14 @@
 """What a minimiser asks of an array library beyond the maps, with a default for each part.
 
 It works on k problems at once. Their arrays share some leading `axes`, and each has numbers of its
-own, such as a cost or a step length, in arrays of just those axes.
+own, such as a cost or a step length, in arrays of just those axes. Unless they are traced, those
+numbers are NumPy's: a device would launch an operation for each comparison of two of them.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -35,7 +36,7 @@ class Driver:
 
     def __init__(self, b: Backend) -> None:
         self.b = b
-        #: The driver for the problems' numbers, which may be another library's.
+        #: The driver for the problems' numbers. The solver sets NumPy's if it `can_read` them.
         self.numbers = self
 
     def run(self, solve: Callable[[], T]) -> T:
@@ -46,11 +47,26 @@ class Driver:
         """The same values, such that using them again repeats no work."""
         return arrays
 
-    def to_small(self, x: Array) -> Array:
-        return x
+    # Between the library and NumPy.
 
-    def from_small(self, x: Array, like: Array) -> Array:
-        return x
+    def prefers_numpy(self, x: Vector) -> bool:
+        """Whether the solver should keep even these in NumPy, and convert only for the cost."""
+        return False
+
+    def can_read(self, x: Vector) -> bool:
+        return self.b.known(*x)
+
+    def to_numpy(self, x: Vector) -> Vector:
+        return list(map(self.b.to_host, x))
+
+    def from_numpy(self, x: Vector, like: Array) -> Vector:
+        return [self.b.constant(X, like, getattr(self.b.xp, X.dtype.name)) for X in x]
+
+    def fetch(self, *x: Array) -> Sequence[Array]:
+        """Arrays of one shape as `numbers`, in one read."""
+        if self.numbers is self:
+            return x
+        return list(self.to_numpy([self.b.xp.stack(x) if len(x) > 1 else x[0][None, ...]])[0])
 
     def assign(self, X: Array, index: Any, values: Array) -> Array:
         """X with ``X[index] = values``. The one that was passed is used up."""
@@ -70,7 +86,7 @@ class Driver:
     def dot(self, X: Array, Y: Array, axes: int) -> Array:
         """Re tr(XᴴY) for each problem."""
         b = self.b
-        return self.to_small(b.xp.sum(real(b, conj(b, X) * Y), axis=tuple(range(axes, X.ndim))))
+        return b.xp.sum(real(b, conj(b, X) * Y), axis=tuple(range(axes, X.ndim)))
 
     def weigh(self, mass: Mass, X: Array) -> Array:
         return mass.apply(self.b, X)
@@ -103,6 +119,7 @@ class Driver:
         return real(b, store @ column)[..., 0]
 
     def blend(self, store: Array, weights: Array, like: Array) -> Array:
-        """The sum of the slots, each times its entry in the real `weights`."""
+        """The sum of the slots, each times its entry in the real `weights`, which are numbers."""
+        weights = weights if self.numbers is self else self.from_numpy([weights], store)[0]
         row = cast(self.b, weights, store.dtype)[..., None, :]
         return self.b.xp.reshape(row @ store, like.shape)

@@ -6,9 +6,12 @@ Its guesses stay on the device, and one read at the end tests them all.
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
+from .._linalg.dtypes import cast
+from .._linalg.elementary import indicator
 from .._linalg.guesses import Attempt, Guesses
 from .._typing import Array
 
@@ -16,10 +19,6 @@ if TYPE_CHECKING:
     from .._backend import Backend
 
 T = TypeVar("T")
-
-# A wrong guess reads as its `retry` times this, which is beyond any size that shares the read.
-_WRONG = 1000.0
-_LARGEST_SINGLE = 3e38
 
 
 class _WrongGuess(Exception):
@@ -58,14 +57,14 @@ class _OnDevice(Guesses):
         vars(self.guesser).update(guesses=self, original=b)
 
     def assume(self, size: Array, limit: float, retry: Attempt = Attempt.GENERIC) -> None:
-        self._made.append((self._b.detach(size), min(limit, _LARGEST_SINGLE), retry))
+        self._made.append((self._b.detach(size), limit, retry))
 
     def glance(self, size: Array, limit: float) -> float | None:
         """A map may spend one read on this. Beyond `limit`, the guessing ends."""
         if not self._may_glance:
             return None
         self._may_glance = False
-        value = self._test(self._b.xp.where(size <= limit, size, 2 * limit))
+        value = self._test(self._b.detach(size))
         if value is not None and value > limit:
             self.end()
             return None
@@ -77,12 +76,29 @@ class _OnDevice(Guesses):
 
     def _test(self, size: Array = None) -> float | None:
         """Test the guesses so far and, in the same read, fetch the largest entry of `size`."""
-        xp, made, self._made = self._b.xp, self._made, []
-        for guessed, limit, retry in reversed(made):  # what follows a wrong guess means nothing
-            holds = xp.all(guessed <= limit)
-            size = xp.zeros_like(holds, dtype=xp.float32) if size is None else size
-            size = xp.where(holds, size, _WRONG * retry)
-        value = None if size is None else self._b.read(size)
-        if value is not None and value >= _WRONG:
-            raise _WrongGuess(Attempt(round(value / _WRONG)))
-        return value
+        b, made, self._made = self._b, self._made, []
+        sizes = [guess[0] for guess in made] + ([] if size is None else [size])
+        if not b.known(*sizes):  # as under vmap, where only one number can be fetched at a time
+            wrong = [~b.xp.all(guessed <= limit) for guessed, limit, _ in made]
+            made = made if made and b.read(indicator(b, b.xp.stack(wrong))) else []
+            values = [b.read(x) for x in [guess[0] for guess in made] + sizes[len(wrong) :]]
+        else:
+            values = [*_largest_entries(b, sizes)]
+        # Only the first wrong guess counts, since what follows it means nothing.
+        for value, (_, limit, retry) in zip(values, made, strict=False):
+            if value is not None and value > limit:
+                raise _WrongGuess(retry)
+        return None if size is None else values[-1]
+
+
+def _largest_entries(b: Backend, sizes: list[Array]) -> list[float]:
+    """`Backend.read` of each, in one transfer."""
+    if not sizes:
+        return []
+    xp, first = b.xp, sizes[0]
+    if 0 in first.shape or any(x.shape != first.shape or x.dtype != first.dtype for x in sizes):
+        dtype = xp.result_type(*(x.dtype for x in sizes))
+        sizes = [cast(b, (xp.sum if 0 in x.shape else xp.max)(x), dtype) for x in sizes]
+    rows = xp.reshape(xp.stack(sizes), (len(sizes), -1))
+    values = b.to_host(xp.max(rows, axis=1) if rows.shape[1] > 1 else rows).ravel().tolist()
+    return [math.inf if math.isnan(value) else value for value in values]

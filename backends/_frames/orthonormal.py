@@ -56,7 +56,7 @@ def nearest_frame(space: Space, Y: Array, any_scale: bool = False) -> Array:
             mean = mean_eigenvalue(b, H := space.gram(X, X))
             if _in_range(b, mean):
                 return _polar_from_gram(space, X, H, UNBOUNDED_LIMIT, mean=mean)
-        X = unit_scaled(b, X, space)
+        X = _in_unit_range(b, X) if b.guesses and b.waits(X) else unit_scaled(b, X, space)
         return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT, spare=X)
 
     Y = copy(space.b, Y) if any_scale and space.b.tracked(Y) else Y  # the caller may yet change it
@@ -111,10 +111,9 @@ def _polar_from_gram(
         return _by_principal_axes(space, X, H, through_basis)
 
     # A small frame then compiles two routes, in place of four. And the test needs no unit scale.
-    if small or (limit == UNBOUNDED_LIMIT and not b.guesses and b.known(H)):
+    unread = b.guesses and b.waits(H)  # then the root itself holds only for a well-conditioned H
+    if small or unread or (limit == UNBOUNDED_LIMIT and not b.guesses and b.known(H)):
         return by_series(b, H, times, far, mean)
-    if b.guesses and b.waits(H):  # then the root itself holds only for a well-conditioned H
-        return direct(limit)
     return hedge(b, gram_spread(b, H, limit), limit, direct, far, Attempt.DISTANT)
 
 
@@ -147,11 +146,15 @@ def unit_scaled(b: Backend, Y: Array, space: Space) -> Array:
     """A new multiple of Y, with columns of about unit length."""
     if b.guesses and not b.waits(Y):  # the engine's primitives scale for themselves, or decline
         return Y
-    # First, to keep the squares in range. A complex quotient multiplies by the reciprocal, which
-    # overflows for a subnormal number; that of its root does not.
-    size = largest(b, Y)
-    Y = Y / b.xp.sqrt(size) / b.xp.sqrt(size) if is_complex(b, Y) else Y / size
+    Y = _in_unit_range(b, Y)
     return Y * (Y.shape[-1] ** 0.5 / space.norm(Y))
+
+
+def _in_unit_range(b: Backend, Y: Array) -> Array:
+    """Y over its largest entry, which keeps the squares in range."""
+    # A complex quotient multiplies by the reciprocal, which overflows for a subnormal number.
+    size = largest(b, Y)
+    return Y / b.xp.sqrt(size) / b.xp.sqrt(size) if is_complex(b, Y) else Y / size
 
 
 def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
@@ -161,9 +164,12 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
         space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y.space.b, Y)
         if _is_small(space, X):
             return _by_reflections(b, X)
+
+        def near(_: float) -> Array:
+            return b.evaluate([Term(X, b.inv_cholesky(H))], spare=X).array
+
         far = partial(_repeated_cholesky, space, X, H)
-        size = gram_spread(b, H, limit)
-        return hedge(b, size, limit, lambda _: b.divide_cholesky(X, H), far, Attempt.DISTANT)
+        return hedge(b, gram_spread(b, H, limit), limit, near, far, Attempt.DISTANT)
 
     return Tall.of(Y.space, _by_rule(lambda _: QR, factor, Y))
 

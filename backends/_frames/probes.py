@@ -10,10 +10,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from .._linalg.dispatch import fused, replaceable
+from .._linalg.dispatch import replaceable
 from .._linalg.elementary import adjoint, at_least, eye, largest, probe_vectors
 from .._linalg.guesses import Attempt, hedge
-from .._linalg.thresholds import EXACT_WIDTH
+from .._linalg.thresholds import DEVICE_EXACT_WIDTH, EXACT_WIDTH
 from .._typing import Array, RowSums
 from .space import Space
 
@@ -26,7 +26,7 @@ T = TypeVar("T")
 @replaceable
 def probes_exactly(b: Backend, X: Array) -> bool:
     """Whether z is the identity, for matrices as wide as X."""
-    return bool(X.shape[-1] <= EXACT_WIDTH)
+    return bool(X.shape[-1] <= EXACT_WIDTH or (X.shape[-1] <= DEVICE_EXACT_WIDTH and b.waits(X)))
 
 
 def point_probe(space: Space, U: Array) -> Array:
@@ -49,27 +49,26 @@ def step_probes(space: Space, U: Array, xi: Array) -> list[Array]:
     return [space.thin_gram(U, Uz), tangent, space.dot(xi_z, xi_z)]
 
 
-@fused
 def point_estimate(b: Backend, point: Array) -> Array:
     """About the largest entry of UᴴU - I, from `point_probe`; shaped (..., 1, 1)."""
     row = adjoint(b, point)
-    z = (eye if probes_exactly(b, row) else probe_vectors)(b, row)
-    return largest(b, point - z)
+    return largest(b, point - (eye if probes_exactly(b, row) else probe_vectors)(b, row))
 
 
-@fused
 def step_estimate(b: Backend, point: Array, tangent: Array, square: Array = None) -> Array:
     """That, or 2 sym(Uᴴξ) / max(1, ‖ξ‖) if it is larger.
 
     It takes `step_probes`, or `point_probe` and A = Uᴴξ. Then ‖A‖ ≤ ‖ξ‖ errs on the strict side.
+    A bound is held to a far wider limit than an estimate is, and so needs no divisor.
     """
-    if square is not None:
-        size = largest(b, tangent)
-    else:
+    if square is None:
         A = b.detach(tangent)
-        twice, square = A + adjoint(b, A), b.norm(A) ** 2
-        size = b.norm(twice) if probes_exactly(b, A) else largest(b, twice)
-    return b.xp.maximum(point_estimate(b, point), size / b.xp.sqrt(at_least(b, square, 1.0)))
+        tangent = A + adjoint(b, A)
+        if probes_exactly(b, A):
+            return b.xp.maximum(point_estimate(b, point), b.norm(tangent))
+        square = b.norm(A) ** 2
+    size = largest(b, tangent) / b.xp.sqrt(at_least(b, square, 1.0))
+    return b.xp.maximum(point_estimate(b, point), size)
 
 
 def estimate_defect(space: Space, U: Array, xi: Array = None) -> Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from .._linalg.dispatch import replaceable
-from .._linalg.elementary import eye
 from .._linalg.thresholds import SQUAT_RATIO
 from .._typing import Array, Term
 from .space import Space
@@ -56,7 +55,7 @@ class Tall:
         if first.is_product == second.is_product:
             return Term(X, C + D)
         C, D = (C, D) if first.is_product else (D, C)
-        return Term(X, C + D * eye(self.space.b, C))
+        return Term(X, self.space.b.shifted(C, 1, D))
 
     def evaluate(self) -> Array:
         """The sum. If it is a single array, then that very one."""

@@ -24,6 +24,7 @@ from .._random import is_key, jax_traces
 from .._registry import Library
 from .._typing import Array
 from . import cpu, meshes, products, rules, sums
+from .driver import JaxDriver
 
 T = TypeVar("T")
 
@@ -36,6 +37,7 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 class JaxBackend(Backend):
+    driver = JaxDriver
     # One compiled call in place of several operations, each dispatched and compiled apart.
     fuse = staticmethod(_compiled)
     _gram = _compiled(sums.gram)
@@ -77,9 +79,11 @@ class JaxBackend(Backend):
         return None  # uncommitted constants follow the arrays that they meet
 
     def waits(self, x: Array) -> bool:
-        # Inside a trace, even the results of concrete arrays could not be read.
+        # Inside a trace, even the results of concrete arrays could not be read. And a maximum
+        # across devices may drop the NaN that shows a guess to be wrong.
         concrete = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
-        return concrete and not cpu.holds(x) and jax_traces() == ["EvalTrace"]
+        alone = concrete and not cpu.holds(x) and meshes.device_count(x) == 1
+        return alone and jax_traces() == ["EvalTrace"]
 
     def gaussian(self, seed: Any, shape: tuple[int, ...], like: Array) -> Array:
         if is_key(seed):

@@ -42,11 +42,11 @@ def run(job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[s
     """The map on NumPy views. JAX would dispatch each operation apart, and compile it first."""
     views = [np.asarray(x) for x in arrays]
     mass = None if mass is None else mass._replace(B=np.asarray(mass.B))
-    with converting_iterate(lambda X: _beside(X, *arrays)):
-        return _beside(NUMPY.backend.run(job, views, mass, **options), *arrays)
+    with converting_iterate(lambda X: beside(X, *arrays)):
+        return beside(NUMPY.backend.run(job, views, mass, **options), *arrays)
 
 
 @functools.partial(jax.jit, keep_unused=True)
-def _beside(result: Array, *arguments: Array) -> Array:
+def beside(result: Array, *arguments: Array) -> Array:
     """Placed as an operation on the arguments would be, in a fifth of the time of `device_put`."""
-    return jnp.asarray(result)
+    return jax.tree.map(jnp.asarray, result)

@@ -8,11 +8,26 @@ import jax
 import jax.numpy as jnp
 
 from .._frames.driver import Cost, Driver, Vector
+from .._random import jax_traces
 from .._typing import Array
+from . import cpu
 
 
 class JaxDriver(Driver):
     differentiates = changes_precision = True
+
+    def prefers_numpy(self, x: Vector) -> bool:
+        return jax_traces() == ["EvalTrace"] and cpu.are_plain(x)
+
+    def can_read(self, x: Vector) -> bool:
+        # Inside `jit`, the results of concrete arrays have no values either.
+        return super().can_read(x) and "DynamicJaxprTrace" not in jax_traces()
+
+    def from_numpy(self, x: Vector, like: Array) -> Vector:
+        moved: Vector = (
+            cpu.beside(x, like) if cpu.are_plain([like]) else super().from_numpy(x, like)
+        )
+        return moved
 
     def value_and_gradient(self, cost: Cost, x: Vector) -> tuple[Array, Vector]:
         value, pull_back = jax.vjp(cost, x)

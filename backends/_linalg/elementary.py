@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import sys
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,17 +14,24 @@ from .._typing import Array
 from .dispatch import fused, is_slight, replaceable
 from .dtypes import astype, eps, is_complex, is_double, real_dtype
 from .guesses import exceeds
-from .thresholds import HEAVY_WORK
+from .thresholds import HEAVY_WORK, KEPT_ORDER
 
 if TYPE_CHECKING:
     from .._backend import Backend
 
 
-def eye(b: Backend, like: Array) -> Array:
-    """The identity that multiplies `like` from the right."""
-    if is_slight(b, like):  # as data, it makes no kernel differ from another
-        return b.constant(np.eye(like.shape[-1]), like)
-    return b.xp.eye(like.shape[-1], dtype=like.dtype, device=b.device(like))
+def eye(b: Backend, like: Array, scale: float = 1.0) -> Array:
+    """That multiple of the identity that multiplies `like` from the right. Never write to it."""
+    p = like.shape[-1]
+    # As data, it makes no compiled kernel differ from another.
+    if is_slight(b, like) or (p <= KEPT_ORDER and (b.xp is np or b.waits(like))):
+        return table(b, like, _identity, p, scale)
+    I = b.xp.eye(p, dtype=like.dtype, device=b.device(like))
+    return I if isinstance(scale, int | float) and scale == 1 else scale * I
+
+
+def _identity(p: int, scale: float) -> Array:
+    return scale * np.eye(p)
 
 
 def conj(b: Backend, x: Array) -> Array:
@@ -58,7 +65,7 @@ def skew(b: Backend, X: Array) -> Array:
 @fused
 def affine(b: Backend, X: Array, scale: Array | float, shift: float) -> Array:
     """scale · X + shift · I."""
-    return b.shifted(scale * X, shift)
+    return b.shifted(X, scale, shift)
 
 
 @fused
@@ -97,6 +104,8 @@ def safe_scale(b: Backend, X: Array, floor: float = 0.0) -> Array:
 
 @fused
 def at_least(b: Backend, x: Array, floor: float) -> Array:
+    if b.waits(x) and hasattr(x, "clip"):  # one call
+        return x.clip(floor)
     return b.xp.where(x < floor, floor, x)
 
 
@@ -114,10 +123,12 @@ def indicator(b: Backend, mask: Array) -> Array:
 
 @fused
 def nan_unless(b: Backend, ok: Array, X: Array) -> Array:
-    """X where `ok`, else NaN. A product, so that derivatives turn NaN too."""
+    """X where `ok`, else NaN; and so are its derivatives."""
     if b.guesses and not b.waits(X):  # the engine marks nothing: it declines
         b.guesses.assume(1 - ok, 0.0)
         return X
+    if not b.tracked(X):
+        return b.xp.where(ok, X, math.nan)
     return X * b.xp.where(ok, b.xp.ones_like(ok, dtype=real_dtype(b, X)), math.nan)
 
 
@@ -180,27 +191,26 @@ def block(b: Backend, rows: list[list[Array]]) -> Array:
 @replaceable
 def probe_vectors(b: Backend, like: Array) -> Array:
     """Fixed irregular columns z, so that E z shows at O(p²) whether E is small."""
-    return table(b, _probe_values(like.shape[-1], is_double(b, like)), like)
+    return table(b, like, _probe_values, like.shape[-1], is_double(b, like))
 
 
 @replaceable
-def table(b: Backend, values: Array, like: Array) -> Array:
-    """`Backend.constant` for a few values that recur, which a device keeps. Never write to it."""
-    if not b.waits(like):
-        return b.constant(values, like)
-    slot = table_slot(b, values, like)
+def table(b: Backend, like: Array, make: Callable[..., Array], *key: Hashable) -> Array:
+    """The host array ``make(*key)`` as a `Backend.constant` that is kept. Never write to it."""
+    if not (b.xp is np or b.waits(like)):
+        return b.constant(make(*key), like)
+    slot = table_slot(b, like, make, *key)
     if not slot:
-        uploaded = b.constant(values, like)
+        uploaded = b.constant(make(*key), like)
         float(b.xp.max(b.xp.abs(uploaded)))  # it must have arrived before another stream uses it
         slot.append(uploaded)
     return slot[0]
 
 
-def table_slot(b: Backend, values: Array, like: Array) -> list[Array]:
-    """The list that holds the copy of `values` for arrays like `like`, if there is one yet."""
+def table_slot(b: Backend, like: Array, *key: Hashable) -> list[Array]:
+    """The list that holds the table of that `key` for arrays like `like`, if there is one yet."""
     place = b.device(like)  # two SYCL queues of one device print alike, and do not mix
-    place = place if isinstance(place, Hashable) else str(place)
-    return _slot(b.xp.__name__, place, like.dtype, values.shape, values.tobytes())
+    return _slot(b.xp.__name__, place if isinstance(place, Hashable) else str(place), like.dtype, *key)
 
 
 @functools.lru_cache(maxsize=1024)

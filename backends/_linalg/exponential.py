@@ -13,9 +13,9 @@ from .dispatch import Rule, differentiable, replaceable, terse
 from .elementary import adjoint, affine, block, eye
 from .frechet import Dual, companion_frechet, expm_skew_frechet
 from .guesses import Attempt, hedge
-from .polynomial import Polynomial, weighted_sums
+from .polynomial import Polynomial, as_rows, weighted_sums
 from .primitive import primitive
-from .series import COS_ROOT, EXP, EXP_SKEW, SINC_ROOT, Series, hermitian_powers
+from .series import COS_ROOT, EXP, EXP_SKEW, SINC_ROOT, Series, by_radius, hermitian_powers
 from .squaring import RADIUS, by_squaring
 from .thresholds import COMPANION_ENTRIES
 
@@ -31,9 +31,9 @@ def expm(b: Backend, A: Array, /) -> Array:
     """The exponential of each square matrix in `A`, by Taylor series, scaling and squaring."""
     xp, A2 = b.xp, A @ A
     A3 = A2 @ A
-    # Al-Mohy and Higham (2009): this bounds ‖Aᵏ‖^(1/k) for all k ≥ 2, normal or not.
-    radius = xp.maximum(xp.sqrt(b.norm(A2)), b.norm(A3) ** (1 / 3))
-    return _scale_and_square(b, EXP, [A, A2, A3], radius)
+    # Al-Mohy and Higham (2009): this bounds ‖Aᵏ‖^(2/k) for all k ≥ 2, normal or not.
+    square = xp.maximum(b.norm(A2), b.norm(A3) ** (2 / 3))
+    return _scale_and_square(b, EXP, [A, A2, A3], square)
 
 
 @differentiable(
@@ -48,17 +48,19 @@ def expm_skew(b: Backend, A: Array) -> Array:
     if getattr(b.expm, "__func__", None) is not expm:
         return b.expm(A)
     A2 = b.hermitian_product(A, A)
-    return _scale_and_square(b, EXP_SKEW, [A, A2], b.xp.sqrt(b.norm(A2)))
+    return _scale_and_square(b, EXP_SKEW, [A, A2], b.norm(A2))
 
 
-def _scale_and_square(b: Backend, series: Series, powers: list[Array], radius: Array) -> Array:
+def _scale_and_square(b: Backend, series: Series, powers: list[Array], square: Array) -> Array:
+    """`square` is that of a bound on the spectral radius."""
+
     def small(scale: Array) -> list[Array]:
         return [series(b, [X * scale ** (k + 1) for k, X in enumerate(powers[:2])], RADIUS)]
 
     def scaled() -> Array:
-        return by_squaring(b, radius, small, lambda E: [E @ E])[0]
+        return by_squaring(b, b.xp.sqrt(square), small, lambda E: [E @ E])[0]
 
-    return terse(b, powers[0]).branch(radius, _reach(b), partial(series, b, powers), scaled)
+    return by_radius(terse(b, powers[0]), square, _reach(b), partial(series, b, powers), scaled)
 
 
 def _reach(b: Backend) -> float:
@@ -86,26 +88,27 @@ def expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     """The two blocks of expm([[A, -G], [I, 0]]) [I; 0], for skew A and semidefinite G."""
     if max(math.prod(A.shape), math.prod(G.shape)) < COMPANION_ENTRIES:
         return _whole_companion(b, A, G)
-    P2, radius = _companion_radius(b, A, G)
+    P2, square = _companion_radius(b, A, G)
 
     def near(bound: float) -> tuple[Array, Array]:
         return _first_columns(b, EXP_SKEW.cut(b, bound, A, G), A, -G, P2)
 
-    return b.branch(radius, _reach(b), near, lambda: _whole_companion(b, A, G))
+    return by_radius(b, square, _reach(b), near, lambda: _whole_companion(b, A, G))
 
 
 def _companion_radius(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
-    """A² - G, and a bound on the spectrum of the skew [[A, -√G], [√G, 0]], which is similar."""
-    (P2, square), size = hermitian_powers(b, b.hermitian_product(A, A) - G)
+    """A² - G, and a bound on the squared spectrum of the similar skew [[A, -√G], [√G, 0]]."""
+    (P2, square), fourth = hermitian_powers(b, b.hermitian_product(A, A) - G)
     if A.shape[-1] ** 2 >= COMPANION_ENTRIES:  # one more squaring saves more terms than it costs
-        size = b.xp.where(size < 1e3, b.xp.sqrt(hermitian_powers(b, b.detach(square))[1]), size)
-    return P2, b.xp.sqrt(4 / 3 * size)
+        eighth = hermitian_powers(b, b.detach(square))[1]
+        fourth = b.xp.where(fourth < 1e6, b.xp.sqrt(eighth), fourth)
+    return P2, 4 / 3 * b.xp.sqrt(fourth)
 
 
 @differentiable(COMPANION)
 def _whole_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
-    p, I, radius = A.shape[-1], eye(b, A), _companion_radius(b, A, G)[1]
-    E = _scale_and_square(b, EXP_SKEW, [block(b, [[A, -G], [I, 0 * I]])], radius)
+    p, I, square = A.shape[-1], eye(b, A), _companion_radius(b, A, G)[1]
+    E = _scale_and_square(b, EXP_SKEW, [block(b, [[A, -G], [I, 0 * I]])], square)
     return E[..., :p, :p], E[..., p:, :p]
 
 
@@ -128,7 +131,7 @@ def _first_columns(
     weights = np.zeros((len(blocks), 2, s + 1))
     weights[:, 0, 1:] = weights[:, 1, :-1] = blocks
     weights[0, 1, 0] = 0  # the identities come last, so that the small terms add up first
-    *sums, E1, E2 = weighted_sums(b, weights.reshape(-1, s + 1), P)
+    *sums, E1, E2 = weighted_sums(b, as_rows(weights.reshape(-1, s + 1)), P)
     while sums:
         *sums, upper, lower = sums
         E1, E2 = (
@@ -140,15 +143,15 @@ def _first_columns(
 
 def cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:
     """cos √G and sinc √G, for semidefinite G."""
-    powers, radius = hermitian_powers(b, G)
-    return hedge(
-        b,
-        radius,
-        RADIUS**2,
-        lambda bound: (COS_ROOT(b, powers, bound), SINC_ROOT(b, powers, bound)),
-        lambda: expm_companion(b, b.xp.zeros_like(G), G),
-        Attempt.DISTANT,
-    )
+    powers, square = hermitian_powers(b, G)
+
+    def near(bound: float) -> tuple[Array, Array]:
+        return COS_ROOT(b, powers, bound**0.5), SINC_ROOT(b, powers, bound**0.5)
+
+    def far() -> tuple[Array, Array]:
+        return expm_companion(b, b.xp.zeros_like(G), G)
+
+    return hedge(b, square, RADIUS**4, near, far, Attempt.DISTANT)
 
 
 def cayley_transform(b: Backend, A: Array) -> Array:

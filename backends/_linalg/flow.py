@@ -28,7 +28,7 @@ State = tuple[Array, ...]
 
 def normal_radius(b: Backend, A: Array) -> Array:
     """A bound on the spectral radius of a skew or Hermitian matrix, with no derivative."""
-    return hermitian_powers(b, b.detach(A))[1]
+    return b.xp.sqrt(hermitian_powers(b, b.detach(A))[1])
 
 
 @replaceable

@@ -11,7 +11,7 @@ from .._typing import Array
 from .dispatch import is_slight, replaceable
 from .elementary import affine, block, eye
 from .flow import normal_radius
-from .polynomial import Polynomial, weighted_sums
+from .polynomial import Polynomial, as_rows, weighted_sums
 from .series import ANGLE_OVER_SINE_GENERAL, EXP, Series
 from .squaring import RADIUS, by_squaring
 
@@ -84,7 +84,7 @@ def _taylor(b: Backend, series: Series, X: Dual, radius: Array, limit: float) ->
     while len(powers) < s:
         powers.append(powers[-1].times(X))
     rows = math.ceil(degree / s)
-    weights = series.c[1 : rows * s + 1].reshape(rows, s)
+    weights = as_rows(series.c[1 : rows * s + 1].reshape(rows, s))
     *sums, total = map(
         Dual, *(weighted_sums(b, weights, list(x)) for x in zip(*powers, strict=True))
     )

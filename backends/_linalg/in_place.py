@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from .._typing import Array
-from .elementary import adjoint
+from .elementary import adjoint, is_heavy
 from .polynomial import Polynomial, paterson_stockmeyer
 from .thresholds import TRIANGLES_ORDER, WORKSPACE_ENTRIES
 
@@ -67,7 +67,8 @@ def polynomial(
     ``weigh(weights, stack, out)`` writes Σⱼ weights[j] stack[j] to `out`.
     """
     X = powers[0]
-    if math.prod(X.shape) <= WORKSPACE_ENTRIES or b.tracked(X):
+    large = is_heavy(X) if b.waits(X) else math.prod(X.shape) > WORKSPACE_ENTRIES
+    if not large or b.tracked(X):
         return paterson_stockmeyer(b, f, powers)
     multiply: Any = b.hermitian_product if f.hermitian else b.xp.matmul
     plan = f.plan(len(powers))
@@ -82,12 +83,18 @@ def polynomial(
     def weighted(row: Array, out: Array) -> Array:
         used = row[1 : None if row[-1] else -1]  # no product is there at first
         weigh(used, work[: len(used)], out)
-        return b.shifted(out, float(row[0]))
+        return add_identity(b, out, float(row[0]))
 
     for left, right in plan.products:
         first = work[-3] if left is None else weighted(left, work[-1])
         multiply(first, weighted(right, total), out=work[-2])
     return weighted(plan.result, total)
+
+
+def add_identity(b: Backend, X: Array, shift: float) -> Array:
+    """X + shift · I, written to X."""
+    b.xp.einsum("...ii->...i", X)[...] += shift
+    return X
 
 
 def _empty(b: Backend, like: Array, *shape: int) -> Array:

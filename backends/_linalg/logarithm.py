@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 from .._typing import Array
 from .dispatch import differentiable, replaceable, self_adjoint
 from .dtypes import eps
 from .elementary import adjoint, affine, at_least, bounded, eye, nan_unless, sinc, skew, sym
+from .exponential import expm_skew
 from .frechet import angle_over_sine_frechet
 from .guesses import Attempt, hedge
 from .polar import polar_decomposition
@@ -17,6 +19,7 @@ from .series import (
     ANGLE_OVER_SINE,
     ANGLE_OVER_SINE_GENERAL,
     EXP_SKEW,
+    by_radius,
     hermitian_powers,
     series_radius,
 )
@@ -37,28 +40,28 @@ def logm_unitary(b: Backend, Q: Array, /) -> Array:
     # The eigenvalues are cos θ + i sin θ, so logm Q = skew(Q) · θ/sin θ, a function of sym(Q).
     cosine = sym(b, Q)
     sine = Q - cosine
-    powers, radius = hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
+    powers, square = hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
 
     def far() -> Array:
         w, W = b.eigh(cosine)
         # θ/sin θ magnifies the error in cos θ as θ nears π.
         return b.branch(-w, 0.9, lambda _: sine @ _spectral(b, w, W), lambda: _by_half_angles(b, Q))
 
-    return skew(
-        b,
-        b.branch(radius, series_radius(b, Q), lambda r: sine @ ANGLE_OVER_SINE(b, powers, r), far),
-    )
+    def near(radius: float) -> Array:
+        return sine @ ANGLE_OVER_SINE(b, powers, radius)
+
+    return skew(b, by_radius(b, square, series_radius(b, Q), near, far))
 
 
 def by_factors(b: Backend, Q: Array) -> Array:
     """The same logarithm, from the factors that have derivative rules."""
     cosine = sym(b, Q)
-    radius = hermitian_powers(b, affine(b, b.detach(cosine), -0.5, 0.5))[1]
+    square = hermitian_powers(b, affine(b, b.detach(cosine), -0.5, 0.5))[1]
 
     def near(_: float) -> Array:
         return skew(b, (Q - cosine) @ angle_over_sine(b, cosine))
 
-    return hedge(b, radius, 0.5, near, lambda: _by_half_angles(b, Q), Attempt.DISTANT)
+    return hedge(b, square, 0.25, near, lambda: _by_half_angles(b, Q), Attempt.DISTANT)
 
 
 def principal_logm(b: Backend, Q: Array) -> Array:
@@ -70,16 +73,14 @@ def principal_logm(b: Backend, Q: Array) -> Array:
 @replaceable
 def angle_over_sine(b: Backend, cosine: Array) -> Array:
     """Θ / sin Θ from the Hermitian cos Θ, for angles up to π/2."""
-    powers, radius = hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
+    powers, square = hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
 
     def far() -> Array:
         if not b.tracked(cosine):
             return _spectral(b, *b.eigh(cosine))
         return ANGLE_OVER_SINE(b, powers, 0.5)
 
-    return b.branch(
-        radius, series_radius(b, cosine), lambda bound: ANGLE_OVER_SINE(b, powers, bound), far
-    )
+    return by_radius(b, square, series_radius(b, cosine), partial(ANGLE_OVER_SINE, b, powers), far)
 
 
 def _spectral(b: Backend, w: Array, W: Array) -> Array:
@@ -92,9 +93,12 @@ def _by_half_angles(b: Backend, Q: Array) -> Array:
     xp, I, epsilon = b.xp, eye(b, Q), eps(b, Q)
     root, secant = polar_decomposition(b, I + Q)
     L = 2 * skew(b, skew(b, root) @ angle_over_sine(b, sym(b, root)))
-    if b.guesses:  # that no angle is near π
-        b.guesses.assume(b.norm(secant), 2 + math.sqrt(Q.shape[-1]))
+    if b.guesses and b.guesses.attempt < Attempt.REMOTE:  # that no angle is near π
+        b.guesses.assume(b.norm(secant), 2 + math.sqrt(Q.shape[-1]), Attempt.REMOTE)
         return L
+    if b.guesses:  # that one correction serves
+        b.guesses.assume(b.norm(secant), epsilon**-0.5 / 8)
+        return L + skew(b, expm_skew(b, -b.detach(L)) @ b.detach(Q))
     constant, start = b.detach(Q), b.detach(L)
 
     def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -7,9 +7,12 @@ NaN at repeated values.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
 
 from .._typing import Array
 from .dispatch import Rule, differentiable, replaceable, self_adjoint
@@ -28,18 +31,18 @@ from .elementary import (
     sym,
 )
 from .equations import solve_sylvester
+from .polynomial import Polynomial
 from .primitive import primitive
-from .series import INV_SQRT, hermitian_powers, series_radius
+from .series import INV_SQRT, by_radius, hermitian_powers, series_radius
 
 if TYPE_CHECKING:
     from .._backend import Backend
 
 T = TypeVar("T")
 
-# Squeezing is laid out for eigenvalues down to this share of the bound on the largest.
-_SQUEEZED_SHARE = 1 / 8
-# The radius of the series that follows it, and the radius before it beyond which it is in vain.
-_SQUEEZED_RADIUS, _HOPELESS_RADIUS = 0.25, 8.0
+# Unread, S / mean - I is taken to have its spectrum in this interval. A polynomial of this degree
+# then brings it to within 0.05 of zero. The last radius leaves room for a loose bound on that.
+_SPREAD, _ROUGH_DEGREE, _SQUEEZED_RADIUS = (-0.75, 3.0), 6, 0.125
 
 
 def _root_derivative(b: Backend, S: Array, F: Array, dS: Array) -> Array:
@@ -104,56 +107,46 @@ def by_series(
 ) -> T:
     """``finish(S^(-1/2))`` if S is near `mean` times the identity, else ``far()``."""
     mean = mean_eigenvalue(b, S) if mean is None else mean
-    (powers, radius), limit = _centred(b, S, mean), series_radius(b, S)
+    powers, square = hermitian_powers(b, affine(b, S / mean, 1, -1))
+    limit = series_radius(b, S)
 
-    def near(bound: float) -> T:
-        root = INV_SQRT(b, powers, bound)
-        return finish(root if isinstance(mean, float) and mean == 1 else root * mean**-0.5)
+    def scaled(root: Array) -> T:
+        return finish(root if isinstance(mean, float) and mean == 1 else root / mean**0.5)
 
-    seen = b.guesses.glance(radius, _HOPELESS_RADIUS) if b.guesses and is_heavy(S) else None
-    if seen is not None and seen <= limit:
-        return near(seen)
+    def near(radius: float) -> T:
+        return scaled(INV_SQRT(b, powers, radius))
+
+    seen = b.guesses.glance(square, _SPREAD[1] ** 2) if b.guesses and is_heavy(S) else None
+    if seen is not None and seen <= limit**2:
+        return near(math.sqrt(seen))
     if not b.guesses:
-        return b.branch(radius, limit, near, far)
-    F = _squeezer(b, S, mean * (1 + radius))
-    centre = mean_eigenvalue(b, squeezed := F @ S @ F)
-    rest, spread = _centred(b, squeezed, centre)
-    return b.branch(
-        spread,
-        _SQUEEZED_RADIUS,
-        lambda bound: finish(sym(b, F @ INV_SQRT(b, rest, bound)) * centre**-0.5),
-        far,
-    )
+        return by_radius(b, square, limit, near, far)
+    # For any definite F that commutes with S, the root is F (FSF)^(-1/2).
+    b.guesses.assume(square, _SPREAD[1] ** 2)
+    F = b.polynomial(_rough_root(), powers)
+    FS = b.multiply_add(F, powers[0], F)
+    rest, square = hermitian_powers(b, b.multiply_add(FS, F, eye(b, S, -1)))
+    b.guesses.assume(square, _SQUEEZED_RADIUS**2)
+    return scaled(F @ INV_SQRT(b, rest, _SQUEEZED_RADIUS))
+
+
+@functools.cache
+def _rough_root() -> Polynomial:
+    """(1 + x)^(-1/2) on `_SPREAD`, by least squares of the relative error at Chebyshev's points."""
+    x = np.interp(np.cos(np.linspace(0, np.pi, 64)), (-1, 1), _SPREAD)
+    root, powers = np.sqrt(1 + x), x[:, None] ** np.arange(1, _ROUGH_DEGREE + 1)
+    c = np.append(1, np.linalg.lstsq(root[:, None] * powers, 1 - root)[0])
+    return Polynomial(lambda m: np.pad(c, (0, m - _ROUGH_DEGREE)), _ROUGH_DEGREE, _SPREAD[1], True)
 
 
 def mean_eigenvalue(b: Backend, S: Array) -> Array | float:
     """Roughly, with no derivative. A float if it costs no wait, which spares several calls."""
     S, p = b.detach(S), S.shape[-1]
     if S.ndim > 2 or b.guesses or b.waits(S) or not b.known(S):
-        return b.xp.sum(real(b, diagonal(b, S)), axis=-1, keepdims=True) / p
+        return b.xp.mean(real(b, diagonal(b, S)), axis=-1, keepdims=True)
     trace = S.trace() if hasattr(S, "trace") else b.xp.sum(b.xp.linalg.diagonal(S))
     mean = (b.read(real(b, trace)) or 0.0) / p
     return 1.0 if abs(mean - 1) < 2**-8 else mean if mean > 0 else math.nan
-
-
-def _centred(b: Backend, S: Array, mean: Array | float) -> tuple[list[Array], Array]:
-    """`hermitian_powers` of S / mean - I."""
-    return hermitian_powers(b, b.shifted(S / mean, -1.0))
-
-
-def _squeezer(b: Backend, S: Array, top: Array) -> Array:
-    """A definite polynomial F of S that brings FSF near a multiple of I, if S ≤ `top`.
-
-    It is two Newton–Schulz steps, each scaled to send both ends of the spectrum to one value.
-    """
-
-    def step(X: Array, low: float) -> tuple[Array, float]:
-        scale = math.sqrt(3 / (1 + low + low**2))
-        return affine(b, X, -0.5 * scale**3, 1.5 * scale), 1.5 * scale - 0.5 * scale**3
-
-    X = S / top
-    first, low = step(X, math.sqrt(_SQUEEZED_SHARE))
-    return sym(b, first @ step(first @ X @ first, low)[0])
 
 
 def refined(b: Backend, X: Array) -> Array:

@@ -11,11 +11,13 @@ import numpy as np
 
 from .._typing import Array
 from .dispatch import fused
-from .dtypes import is_double
 from .elementary import eye, is_heavy, table
 
 if TYPE_CHECKING:
     from .._backend import Backend
+
+#: A table of weights, in a form that can be hashed.
+Rows = tuple[tuple[float, ...], ...]
 
 
 class Plan(NamedTuple):
@@ -41,6 +43,7 @@ class Polynomial:
         self.degree, self.hermitian = degree, hermitian
         self._coefficients, self._radius = coefficients, radius
         self.blocks = functools.cache(self._blocks)
+        self.rows = functools.cache(self._rows)
         self.plan = functools.cache(self._plan)
 
     def width(self, given: int) -> int:
@@ -51,6 +54,11 @@ class Polynomial:
         """Entry (i, j) is the coefficient of X^(si + j + 1), for s = `width`."""
         rows = math.ceil(self.degree / width)
         return self._coefficients(rows * width)[1:].reshape(rows, width)
+
+    def _rows(self, width: int) -> Rows:
+        """The `blocks`, and last the weight of I, so that the small terms add up first."""
+        blocks = self.blocks(width)
+        return as_rows(np.column_stack([blocks, np.arange(len(blocks)) == 0]))
 
     def _plan(self, given: int) -> Plan:
         """The plan with the fewest products."""
@@ -66,34 +74,38 @@ class Polynomial:
 
 def paterson_stockmeyer(b: Backend, f: Polynomial, powers: list[Array]) -> Array:
     """f(X) from X, X², …, in the fewest calls."""
-    blocks = f.blocks(f.width(len(powers)))
-    while len(powers) < blocks.shape[1]:
+    width = f.width(len(powers))
+    while len(powers) < width:
         powers = [*powers, powers[-1] @ powers[0]]
-    *sums, total = weighted_sums(b, blocks, powers)
+    I = b.xp.broadcast_to(eye(b, powers[0]), powers[0].shape)
+    *sums, total = weighted_sums(b, f.rows(width), [*powers, I])
     for part in reversed(sums):
-        total = part + powers[-1] @ total
-    return total + eye(b, total)
+        total = b.multiply_add(powers[-1], total, part)
+    return total
 
 
-def weighted_sums(b: Backend, weights: Array, matrices: list[Array]) -> list[Array]:
-    """Σⱼ weights[i, j] matrices[j] for each i. The weights are on the host."""
+def as_rows(weights: Array) -> Rows:
+    return tuple(map(tuple, weights.tolist()))
+
+
+def weighted_sums(b: Backend, weights: Rows, matrices: list[Array]) -> list[Array]:
+    """Σⱼ weights[i][j] matrices[j] for each i."""
     first = matrices[0]
     # The engine has no tables. Those of heavy matrices vary with the step, so none would last.
     if b.guesses and (is_heavy(first) or not b.waits(first)):
-        terms = ([w * X for w, X in zip(row, matrices, strict=True)] for row in weights.tolist())
+        terms = ([w * X for w, X in zip(row, matrices, strict=True) if w] for row in weights)
         return [sum(row[1:], row[0]) for row in terms]
-    # JAX remembers how it converted a host array, even after `enable_x64` has changed.
-    return _as_one_product(b, weights if is_double(b, first) else weights.astype("f"), matrices)
+    return _as_one_product(b, table(b, first, np.array, weights), matrices)
 
 
 @fused
 def _as_one_product(b: Backend, weights: Array, matrices: list[Array]) -> list[Array]:
-    xp, first = b.xp, matrices[0]
+    xp, first, count = b.xp, matrices[0], weights.shape[0]
     flat = xp.reshape(
         xp.concat([X[None, ...] for X in matrices]), (len(matrices), math.prod(first.shape))
     )
-    sums = xp.reshape(table(b, weights, first) @ flat, (len(weights), *first.shape))
-    return [sums[i, ...] for i in range(len(weights))]
+    sums = xp.reshape(weights @ flat, (count, *first.shape))
+    return [sums[i, ...] for i in range(count)]
 
 
 def _factored(c: Array, radius: float) -> Plan | None:

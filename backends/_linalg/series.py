@@ -6,7 +6,7 @@ import bisect
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from .thresholds import LEAF
 
 if TYPE_CHECKING:
     from .._backend import Backend
+
+T = TypeVar("T")
 
 _TERMS = 80
 # Radii are rounded up to this many steps in each power of two, so that cuts can be cached.
@@ -109,6 +111,13 @@ def series_radius(b: Backend, X: Array) -> float:
 
 
 def hermitian_powers(b: Backend, X: Array) -> tuple[list[Array], Array]:
-    """[X, X²] and ‖X²‖^½, a far tighter bound on the spectrum than ‖X‖ for large matrices."""
+    """[X, X²] and ‖X²‖. Its root bounds the spectrum of a large X far more tightly than ‖X‖."""
     square = b.gram(X, X)
-    return [X, square], b.xp.sqrt(b.norm(square))
+    return [X, square], b.norm(square)
+
+
+def by_radius(
+    b: Backend, square: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]
+) -> T:
+    """`Backend.branch` on the root of `square`, which is taken on the host."""
+    return b.branch(square, limit**2, lambda bound: near(math.sqrt(bound)), far)

@@ -10,8 +10,11 @@ WORKSPACE_ENTRIES = LEAF**2
 COMPANION_ENTRIES = 48**2
 #: Where p² is this many times n, a pass over the rows costs less than a p × p product.
 SQUAT_RATIO = 32
-#: Up to this width, the exact Gram matrix of a frame costs no more than probing it.
-EXACT_WIDTH = 8
+#: Up to this width, the exact Gram matrix of a frame costs no more than probing it. On a device
+#: it also takes fewer calls.
+EXACT_WIDTH, DEVICE_EXACT_WIDTH = 8, 64
+#: Identities up to this order are made once, and kept.
+KEPT_ORDER = 128
 #: A library may add up a product's terms one by one, and lose n ε / 10 if they are alike. So sums
 #: over more than `LONG_ROWS` go by blocks of `SUMMED_ROWS`.
 LONG_ROWS, SUMMED_ROWS = 768, 256

@@ -17,10 +17,12 @@ from .._partial import PartialBackend
 from .._registry import Library
 from .._typing import Array
 from . import cpu, solvers, transforms
+from .driver import MlxDriver
 from .namespace import xp
 
 
 class MlxBackend(PartialBackend):
+    driver = MlxDriver
     inv = solvers.inv
     inv_cholesky = solvers.inv_cholesky
     differentiate = transforms.differentiate

@@ -194,6 +194,7 @@ def _plan(
         return None
     length = Length.LONG if n >= PROBED_ROWS_PER_COLUMN * p else Length.SHORT
     length = Length.SQUAT if p**2 > SQUAT_RATIO * n else length
+    length = Length.SQUARE if n == p else length
     length = Length.BEYOND_CACHE if n * p >= CACHED_ENTRIES else length
     literal = tuple(options.items())
     programs = functools.partial(_program, job, len(shapes), name, p, length, wanted, literal)

@@ -108,7 +108,11 @@ class Recorder(Backend):
         return S.apply("inverse_root")
 
     def logm_unitary(self, Q: Array, /) -> Array:
-        return logarithm.by_factors(self, Q) if self.tracked(Q) else Q.apply("logm")
+        if self.tracked(Q) or self.guesses.attempt >= Attempt.REMOTE:
+            return logarithm.by_factors(self, Q)
+        L = Q.apply("logm")
+        L.retry = Attempt.REMOTE
+        return L
 
     # Loops.
 

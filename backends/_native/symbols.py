@@ -17,6 +17,7 @@ _STEERING = ("norm", "largest", "spread", "exceeds", "ceiling", "taylor_degree",
 class Length(enum.IntEnum):
     """How many rows the frames have, as far as that changes what is recorded."""
 
+    SQUARE = -2
     #: So few that products, and not passes over them, set the cost.
     SQUAT = -1
     SHORT = 0
@@ -115,7 +116,7 @@ class Rows(_Linear):
         super().__init__(tape, *args, **options)
         # A program serves many numbers of rows; this one leads a formula to the routes for them.
         p = tape.columns
-        self.shape = (p + 1 if tape.length == Length.SQUAT else max(p**2, 256), p)
+        self.shape = ({Length.SQUARE: p, Length.SQUAT: p + 1}.get(tape.length, max(p**2, 256)), p)
 
     def __matmul__(self, C: Matrix) -> Rows | Column:
         if C.op == "probe":

@@ -12,7 +12,6 @@ from .._heap import retain_freed_memory
 from .._kernel import Kernel
 from .._linalg import in_place
 from .._linalg.dtypes import keep_bfloat16, native_dtypes
-from .._linalg.in_place import is_wide
 from .._linalg.polynomial import Polynomial
 from .._native import Memory, run_compiled
 from .._native.thresholds import NUMPY_WIDEST
@@ -20,9 +19,11 @@ from .._registry import Library
 from .._threads import thread_limit
 from .._typing import Array, Term
 from . import inverses, tall
+from .driver import NumPyDriver
 
 
 class NumPyBackend(Backend):
+    driver = NumPyDriver
     row_sums = tall.row_sums
     evaluate = tall.evaluate
 
@@ -49,17 +50,11 @@ class NumPyBackend(Backend):
         Y = self.evaluate([Term(X) if C is None else Term(X, C) for X, C in terms]).array
         return keep_bfloat16(self, Y, *itertools.chain(*terms))
 
-    def divide_cholesky(self, Y: Array, S: Array) -> Array:
-        if is_wide(self, Y):
-            return inverses.divide_cholesky(self, Y, S)
-        return super().divide_cholesky(Y, S)
-
     def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
         return in_place.polynomial(self, f, powers, _weigh)
 
-    def shifted(self, X: Array, shift: float) -> Array:
-        np.einsum("...ii->...i", X)[...] += shift
-        return X
+    def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
+        return in_place.add_identity(self, scale * X, shift)
 
     def eigh(self, S: Array) -> tuple[Array, Array]:
         if not np.isfinite(S).all():

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._frames.driver import Driver
+from .._frames.driver import Driver, Vector
 from .._frames.mass import Mass, by_columns
 from .._typing import Array
 
 
 class NumPyDriver(Driver):
-    def to_small(self, x: Array) -> Array:
-        return x[()]  # a scalar computes ten times as fast as an array of no axes
+    def from_numpy(self, x: Vector, like: Array) -> Vector:
+        return x
 
     def dot(self, X: Array, Y: Array, axes: int) -> Array:
         if not axes:

@@ -9,7 +9,7 @@ from .._backend import Backend
 from .._linalg import equations, factorisations
 from .._linalg.dtypes import rounding_level
 from .._linalg.elementary import eye, probe_vectors
-from .._linalg.in_place import is_wide, strips
+from .._linalg.in_place import is_wide
 from .._linalg.thresholds import LEAF
 from .._typing import Array, DType
 from .thresholds import TRIANGULAR_ORDER
@@ -34,18 +34,6 @@ def inv_cholesky(b: Backend, S: Array) -> Array:
         if S.ndim == 2:
             return np.full_like(S, np.nan)
         return np.stack([inv_cholesky(b, entry) for entry in S])
-
-
-def divide_cholesky(b: Backend, Y: Array, S: Array) -> Array:
-    """Factor and substitute by strips: the columns to the left already hold the result."""
-    R = np.empty_like(S)
-    for i, j in strips(len(S)):
-        above = R[:i, i:j]
-        row = S[i:j, i:] - above.conj().T @ R[:i, i:]
-        F = inv_cholesky(b, row[:, : j - i])
-        np.matmul(F.conj().T, row[:, j - i :], out=R[i:j, j:])
-        Y[:, i:j] = Y[:, :j] @ np.concatenate([above @ -F, F])
-    return Y
 
 
 def lu_factors(b: Backend, M: Array) -> tuple[Array, Array, Array]:

@@ -12,6 +12,7 @@ from .._kernel import Kernel
 from .._registry import Library
 from .._typing import Array
 from . import cpu
+from .driver import TorchDriver
 from .operations import TorchOperations
 from .operator import operator_serves, run_as_operator
 from .precision import exact_products
@@ -22,6 +23,8 @@ _OF_EVERY_STEP = ("project", "gradient")
 
 
 class TorchBackend(TorchOperations):
+    driver = TorchDriver
+
     def run(
         self, job: Kernel, arrays: Sequence[Array], mass: Mass | None = None, **options: Any
     ) -> Array:
@@ -32,6 +35,8 @@ class TorchBackend(TorchOperations):
         given = arrays if mass is None else mass.kind == "weights" and [*arrays, mass.B]
         if given and cpu.are_plain(given):
             return cpu.run(job, arrays, mass, options, self._run_generic)
+        if mass is None and cpu.wrap_plain(arrays):
+            return cpu.Call(job, mass, options, self._run_generic).transformed(arrays)
         return self._run_generic(job, arrays, mass, **options)
 
     def _run_generic(

@@ -7,6 +7,7 @@ import torch
 
 from .._frames.driver import Cost, Driver, Vector
 from .._typing import Array
+from . import cpu
 from .private import transform_depth
 from .transforms import recording
 
@@ -20,6 +21,20 @@ class TorchDriver(Driver):
         # A compiler would unroll the loop, whose length it cannot know.
         result: T = torch.compiler.disable(solve)() if recording() else solve()
         return result
+
+    def prefers_numpy(self, x: Vector) -> bool:
+        return cpu.are_plain(x) and cpu.are_small(x)
+
+    def to_numpy(self, x: Vector) -> Vector:
+        if not cpu.are_plain(x):
+            return super().to_numpy(x)
+        # Copies, because memory that NumPy has shared can never be resized.
+        return [X.detach().clone().numpy() for X in x]
+
+    def from_numpy(self, x: Vector, like: Array) -> Vector:
+        return (
+            list(map(cpu.from_numpy, x)) if cpu.are_plain([like]) else super().from_numpy(x, like)
+        )
 
     def value_and_gradient(self, cost: Cost, x: Vector) -> tuple[Array, Vector]:
         if transform_depth():  # as under vmap, where autograd's own calls are refused
@@ -46,6 +61,8 @@ class TorchDriver(Driver):
         return product
 
     def dot(self, X: Array, Y: Array, axes: int) -> Array:
+        if not axes:
+            return torch.vdot(X.ravel(), Y.ravel()).real
         entries = (X.conj() * Y).real
         # PyTorch reads an empty list of axes as all of them.
         return entries.sum(tuple(range(axes, X.ndim))) if X.ndim > axes else entries

@@ -2,10 +2,11 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
+import array_api_compat.torch
 import torch
 from torch.autograd.forward_ad import unpack_dual
 
@@ -14,8 +15,7 @@ from .._frames.mass import Mass, by_columns
 from .._linalg import factorisations, in_place
 from .._linalg.dispatch import Rule
 from .._linalg.dtypes import is_double
-from .._linalg.elementary import eye, nan_unless, sym, table, table_slot
-from .._linalg.in_place import is_wide
+from .._linalg.elementary import eye, largest, nan_unless, sym, table, table_slot
 from .._linalg.polynomial import Polynomial
 from .._linalg.primitive import as_double, as_single
 from .._linalg.thresholds import LONG_ROWS
@@ -24,7 +24,7 @@ from . import tall
 from .gaps import linalg
 from .precision import exact_products, off_host
 from .private import in_forward_mode, transform_depth
-from .thresholds import HORNER_DEGREE, STRIP_WORK
+from .thresholds import STRIP_WORK
 from .transforms import (
     Largest,
     SolveAtZero,
@@ -59,13 +59,6 @@ class TorchOperations(Backend):
             return super().evaluate(terms, sums)
         return Evaluated(Y, sums.function(Y, *sums.arrays) if sums else [])
 
-    def divide_cholesky(self, Y: Array, S: Array) -> Array:
-        if not is_wide(self, Y, S):
-            return super().divide_cholesky(Y, S)
-        L, info = torch.linalg.cholesky_ex(S)
-        L.diagonal().masked_fill_(info != 0, math.nan)
-        return torch.linalg.solve_triangular(L.mH, Y, upper=True, left=False, out=Y)
-
     def inv(self, M: Array) -> Array:
         F, info = linalg(self, "inv_ex", M)
         return nan_unless(self, info[..., None, None] == 0, F)
@@ -92,26 +85,21 @@ class TorchOperations(Backend):
         return by_columns(self, lambda Y: linalg(self, "solve_ex", mass.B, Y)[0], X)
 
     def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
-        if (
-            f.degree > HORNER_DEGREE
-            or len(powers) != 2
-            or self.waits(powers[0])
-            or self.tracked(*powers)
-        ):
-            return in_place.polynomial(self, f, powers, _weigh)
-        # Horner's rule in X², which for so few terms needs no workspace.
-        (X, square), total = powers, None
-        times: Any = self.hermitian_product if f.hermitian else torch.matmul
-        for first, second in f.blocks(2)[::-1].tolist():
-            part = X * first if total is None else times(square, total).add_(X, alpha=first)
-            total = part.add_(square, alpha=second)
-        return self.shifted(total, 1)
+        return in_place.polynomial(self, f, powers, _weigh)
 
-    def shifted(self, X: Array, shift: float) -> Array:
+    def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
+        if self.waits(X) and not isinstance(scale, torch.Tensor):
+            return torch.add(eye(self, X, shift), X, alpha=scale)
         if self.tracked(X):
-            return super().shifted(X, shift)
-        X.diagonal(0, -2, -1).add_(shift)
-        return X
+            return super().shifted(X, scale, shift)
+        Y = scale * X
+        Y.diagonal(0, -2, -1).add_(shift)
+        return Y
+
+    def multiply_add(self, X: Array, Y: Array, Z: Array) -> Array:
+        if X.ndim > 3 or X.shape != Y.shape or Z.shape not in (X.shape, X.shape[-2:]):
+            return X @ Y + Z
+        return (torch.addmm if X.ndim == 2 else torch.baddbmm)(Z, X, Y)
 
     def norm(self, X: Array) -> Array:
         return torch.linalg.vector_norm(self.detach(X), dim=(-2, -1), keepdim=True)
@@ -187,6 +175,16 @@ class TorchOperations(Backend):
         return SolveAtZero.apply(solve, residual, *constants)
 
 
+class _Unchecked(TorchOperations):
+    """For a map inside a compiled graph or `vmap`: values steer it, but failures give NaN."""
+
+    def known(self, *arrays: Array) -> bool:
+        return False
+
+
+UNCHECKED = _Unchecked(array_api_compat.torch, "PyTorch")
+
+
 class _Far(Exception):
     """A primitive needs more than its near route."""
 
@@ -252,16 +250,23 @@ def _factorise(b: TorchOperations, name: str, X: Array, **options: Any) -> Any:
 
 
 @table.register
-def _table(b: TorchOperations, values: Array, like: Array) -> Array:
-    if not b.waits(like) or type(like) not in (torch.Tensor, torch.nn.Parameter):
-        return b.constant(values, like)
-    if slot := table_slot(b, values, like):
+def _table(b: TorchOperations, like: Array, make: Callable[..., Array], *key: Hashable) -> Array:
+    if recording() or type(like) not in (torch.Tensor, torch.nn.Parameter):
+        return b.constant(make(*key), like)
+    if slot := table_slot(b, like, make, *key):
         return slot[0]
     with torch.inference_mode(False):  # a later call may save it for its backward pass
-        uploaded = torch.func.debug_unwrap(b.constant(values, like))
+        uploaded = torch.func.debug_unwrap(b.constant(make(*key), like))
     if type(uploaded) is torch.Tensor:  # not a mode's stand-in, which ends with the mode
         slot.append(uploaded)
     return uploaded
+
+
+@largest.register
+def _largest(b: TorchOperations, X: Array) -> Array:
+    if b.waits(X):  # one call, which on a CPU is the slower
+        return torch.linalg.vector_norm(X.detach(), math.inf, dim=(-2, -1), keepdim=True)
+    return X.detach().abs().amax((-2, -1), keepdim=True)
 
 
 def full_precision(like: Array) -> AbstractContextManager[Any]:

@@ -4,15 +4,15 @@ A graph cannot follow the maps' choice of route by value, and their worst-case r
 times slower. As an operator, the tuned code runs inside any graph, and compiles at once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import array_api_compat.torch
 import torch
 
 from .._kernel import KERNELS, Kernel
-from . import private
-from .operations import TorchOperations
+from . import cpu, private
+from .operations import UNCHECKED
+from .transforms import batch_first
 
 Tensor = torch.Tensor
 # The operators read scalars, which a CUDA graph cannot capture. Older versions lack the tag.
@@ -22,16 +22,6 @@ _TAGS: dict[str, Any] = (
 # Stated, because versions differ in the annotations from which they can infer a schema.
 _RUN = "(str call, float[] numbers, Tensor first, Tensor? second, Tensor? third) -> Tensor"
 _PULL_BACK = "(str call, float[] numbers, Tensor gradient, Tensor[] arrays) -> Tensor[]"
-
-
-class _InsideGraph(TorchOperations):
-    """Runs a map from inside a compiled graph: values steer it, but failures give NaN."""
-
-    def known(self, *arrays: Tensor) -> bool:
-        return False
-
-
-_INSIDE_GRAPH = _InsideGraph(array_api_compat.torch, "PyTorch")
 
 
 def operator_serves(arrays: Sequence[Tensor]) -> bool:
@@ -54,14 +44,14 @@ def run_as_operator(job: Kernel, arrays: Sequence[Tensor], options: dict[str, An
     return _run(call, numbers, *_padded(arrays))
 
 
-def _decode(call: str, numbers: Sequence[float]) -> Callable[..., Tensor]:
+def _decode(call: str, numbers: Sequence[float]) -> cpu.Call:
     (name, *items), values = call.split(","), iter(numbers)
     options: dict[str, Any] = {}
     for item in items:
         key, kind, text = item.replace("=", ":").split(":")
         number = next(values) if kind in ("float", "int") else 0.0
         options[key] = {"none": None, "str": text, "float": number, "int": int(number)}[kind]
-    return lambda *arrays: _INSIDE_GRAPH.run(KERNELS[name], arrays, **options)
+    return cpu.Call(KERNELS[name], None, options, UNCHECKED.run)
 
 
 def _padded(arrays: Sequence[Tensor]) -> list[Any]:
@@ -78,7 +68,7 @@ def _run(
 ) -> Tensor:
     with torch.no_grad(), _ordinary_dispatch(first):
         arrays = _given(first, second, third)
-        result = _decode(call, numbers)(*arrays)
+        result: Tensor = _decode(call, numbers).value(arrays)
         if any(result is x for x in arrays):  # an operator must not return its argument
             result = result.clone()
         return result.resolve_conj().contiguous()
@@ -103,22 +93,19 @@ def _run_shape(call: str, numbers: Any, first: Tensor, *others: Tensor | None) -
 
 @_run.register_vmap
 def _run_batch(info: Any, dims: Any, call: str, numbers: Any, *arrays: Any) -> tuple[Tensor, int]:
-    pairs = [(x, dim) for x, dim in zip(arrays, dims[2:], strict=True) if x is not None]
-    moved = [x[None] if dim is None else x.movedim(dim, 0) for x, dim in pairs]
-    rank = max(x.ndim for x in moved)
-    aligned = [x[(slice(None), *(None,) * (rank - x.ndim))] for x in moved]
-    return _run(call, numbers, *_padded(aligned)), 0
+    given = _given(*arrays)
+    return _run(call, numbers, *_padded(batch_first(given, dims[2 : 2 + len(given)]))), 0
 
 
 @torch.library.custom_op("stiefel_any::pull_back", mutates_args=(), schema=_PULL_BACK, **_TAGS)
 def _pull_back(
     call: str, numbers: Sequence[float], gradient: Tensor, arrays: list[Tensor]
 ) -> list[Tensor]:
-    """Runs the map again, under autograd."""
     with _ordinary_dispatch(arrays[0]):
-        pull_back = torch.func.vjp(_decode(call, numbers), *arrays)[1]
-        gradients = pull_back(gradient)
-        return [g.resolve_conj().clone(memory_format=torch.contiguous_format) for g in gradients]
+        decoded = _decode(call, numbers)
+        gradient = gradient[..., None, None] if decoded.job.scalar else gradient
+        found = decoded.gradients((True,) * len(arrays), gradient, None, *arrays)
+        return [g.resolve_conj().clone(memory_format=torch.contiguous_format) for g in found]
 
 
 @_pull_back.register_fake

@@ -72,6 +72,18 @@ def forward_transforms() -> int | None:
     return sum(level.key().name == "Jvp" for level in _interpreters() or [])
 
 
+def only_grad_and_vmap() -> bool:
+    """Whether no other transform of `torch.func` is active."""
+    return _interpreters is not None and all(
+        level.key().name in ("Grad", "Vmap") for level in _interpreters() or []
+    )
+
+
+def eager_apply(function: Any) -> Any:
+    """`function.apply` outside all transforms, without its 25 µs of binding default arguments."""
+    return getattr(super(torch.autograd.Function, function), "apply", function.apply)
+
+
 def lazy_conjugation() -> AbstractContextManager[Any]:
     """Compiled code may switch off lazy conjugation, on which the kernels' adjoints rely."""
     guards = contextlib.ExitStack()

@@ -14,5 +14,3 @@ NUMPY_ENTRIES, NUMPY_COLUMNS = 8192, 24
 STRIP_WORK = 400_000_000
 #: The engine's takes one call. It needs two strips of a row for each thread, and factors in cache.
 ROW_BYTES_PER_THREAD, CACHED_BYTES = 192, 4 << 20
-#: Up to this degree, Horner's rule in X² takes no more products than any other plan.
-HORNER_DEGREE = 6

@@ -1,6 +1,6 @@
 """What `torch.func` and autograd need beyond ordinary operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,18 @@ def transformed(x: Tensor) -> bool:
 def under_vmap(x: Tensor) -> bool:
     inner = debug_unwrap(x)
     return inner is not x and inner.ndim > x.ndim  # it hides the axes of the batch
+
+
+def batch_first(
+    arrays: Sequence[Tensor], dims: Sequence[int | None], size: int = 1
+) -> list[Tensor]:
+    """For a rule of `vmap`: stacks of one rank, with its axis in front, of `size` if it is new."""
+    moved = [
+        x.expand(size, *x.shape) if dim is None else x.movedim(dim, 0)
+        for x, dim in zip(arrays, dims, strict=True)
+    ]
+    rank = max(x.ndim for x in moved)
+    return [x if x.ndim == rank else x[(slice(None), *(None,) * (rank - x.ndim))] for x in moved]
 
 
 def has_memory(x: Tensor) -> bool:

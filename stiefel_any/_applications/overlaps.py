@@ -20,6 +20,8 @@ from .procrustes import nearest_unitary
 # A pair is settled if d ≥ this times r², where r is 1 for the frames themselves. Double
 # precision has more digits to spare, and measuring again is dear.
 _NEAR = {"single": 0.1, "double": 0.05}
+# If no frame has more near neighbours than this, a common centre does not pay.
+_FEW = 4
 
 
 class Pairs(NamedTuple):
@@ -39,7 +41,7 @@ def overlaps(space: Space, U: Array, V: Array, wanted: Array, spans: bool) -> It
         pending &= _is_near(b, M, spans).reshape(wanted.shape)
         if (far := np.flatnonzero(wanted & ~pending)).size:
             yield Pairs(*np.divmod(far, V.shape[0]), b.take(M, far), None)
-    while pending.any():
+    while pending.sum(axis=1).max(initial=0) > _FEW:
         # The pairs around one frame. Its own are settled in any case, so this ends.
         anchor = int(pending.sum(axis=1).argmax())
         rows = np.flatnonzero(pending[:, pending[anchor]].any(axis=1))
@@ -56,6 +58,19 @@ def overlaps(space: Space, U: Array, V: Array, wanted: Array, spans: bool) -> It
         k = np.flatnonzero(settled | (rows[i] == anchor))
         pending[rows[i[k]], columns[j[k]]] = False
         yield Pairs(rows[i[k]], columns[j[k]], eye(b, T) + b.take(T, k), b.take(S, k))
+    (rows, columns), size = np.nonzero(pending), U.shape[0] + V.shape[0]
+    for start in range(0, len(rows), size):
+        yield _directly(space, U, V, rows[start : start + size], columns[start : start + size])
+
+
+def _directly(space: Space, U: Array, V: Array, rows: Array, columns: Array) -> Pairs:
+    """From the difference of each pair's own frames."""
+    b = space.b
+    U = b.take(U, rows)
+    E = b.take(V, columns) - U
+    T = space.gram(U, E)
+    K = b.combine((U, -T), (E, None))
+    return Pairs(rows, columns, eye(b, T) + T, space.gram(K, K))
 
 
 def side_by_side(b: Backend, U: Array) -> Array:

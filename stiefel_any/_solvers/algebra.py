@@ -1,8 +1,7 @@
 """Arithmetic that treats each problem apart, on its numbers and on its vectors.
 
-The solvers never test a number with `if`. They `choose`, which is a mask for a batch, on a device
-and under tracing, and a plain branch for one problem on the host, where masks would cost most of
-the time.
+The solvers never test a number with `if`. They `choose`, which is a mask for a batch and under
+tracing, and a plain branch for one problem, where masks would cost most of the time.
 """
 
 import math
@@ -18,6 +17,7 @@ from ..backends._linalg.elementary import indicator
 from ..backends._typing import Array
 
 T = TypeVar("T")
+_NUMPY = np.ndarray, np.generic
 
 
 class Algebra:
@@ -26,7 +26,7 @@ class Algebra:
     def __init__(self, driver: Driver, value: Array) -> None:
         self.driver, self.small, self.axes = driver, driver.numbers.b, value.ndim
         self.eps = eps(self.small, value)
-        self.zero = driver.numbers.to_small(self.small.xp.zeros_like(value))
+        self.zero = self.small.xp.zeros_like(value)[()]
 
     @staticmethod
     def of(driver: Driver, value: Array) -> "Algebra":
@@ -44,9 +44,11 @@ class Algebra:
         """The smaller of the two; b if either is NaN."""
         return self.where(a < b, a, b)
 
-    def spread(self, c: Array, ndim: int) -> Array:
-        """Numbers, ready to broadcast against an array of so many axes."""
-        return c[(..., *(None,) * (ndim - self.axes))] if self.axes else c
+    def spread(self, c: Array, like: Array) -> Array:
+        """Numbers, ready to meet the array `like`: in its library, and with its rank."""
+        if isinstance(c, _NUMPY) and not isinstance(like, _NUMPY):
+            c = self.driver.from_numpy([c], like)[0] if self.axes else c.item()
+        return c[(..., *(None,) * (like.ndim - self.axes))] if self.axes else c
 
     def choose(self, mask: Array, a: T, b: T) -> T:
         """For numbers, vectors, and records of them."""
@@ -63,7 +65,7 @@ class Algebra:
             parts = [self._chosen(mask, x, b[i]) for i, x in enumerate(a)]
             return getattr(type(a), "_make", type(a))(parts)
         owner = self.small if isinstance(a, np.ndarray) else self.driver.b
-        return self.driver.keep([owner.xp.where(self.spread(mask, a.ndim), a, b)])[0]
+        return self.driver.keep([owner.xp.where(self.spread(mask, a), a, b)])[0]
 
     def any(self, mask: Array) -> bool:
         """Whether it is known to hold for some problem."""
@@ -89,30 +91,34 @@ class Algebra:
         if 0 in X.shape:
             return self.zero
         entries = tuple(range(self.axes, X.ndim))
-        return self.driver.to_small(self.driver.b.xp.max(X, axis=entries) if entries else X)
+        return self.driver.fetch(self.driver.b.xp.max(X, axis=entries) if entries else X)[0]
 
     def only(self, mask: Array, v: Vector) -> Vector:
         """v where `mask` holds, and zero elsewhere, even if v is NaN there."""
         if self._is_always(mask):
             return v
         where = self.driver.b.xp.where
-        return [where(self.spread(mask, X.ndim), X, 0.0) for X in v]
+        return [where(self.spread(mask, X), X, 0.0) for X in v]
 
     def dot(self, v: Vector, w: Vector) -> Array:
+        return self.driver.fetch(self.unread_dot(v, w))[0]
+
+    def unread_dot(self, v: Vector, w: Vector) -> Array:
+        """For one `Driver.fetch` of several."""
         total = self.driver.dot(v[0], w[0], self.axes)
         for i in range(1, len(v)):
             total = total + self.driver.dot(v[i], w[i], self.axes)
         return total
 
     def times(self, c: Array, v: Vector) -> Vector:
-        return [X * self.spread(c, X.ndim) for X in v]
+        return [X * self.spread(c, X) for X in v]
 
     def each_times(self, factors: list[Array], v: Vector) -> Vector:
-        return [X * self.spread(factors[i], X.ndim) for i, X in enumerate(v)]
+        return [X * self.spread(factors[i], X) for i, X in enumerate(v)]
 
     def plus(self, v: Vector, c: Array, w: Vector) -> Vector:
         """v + c w."""
-        return self.driver.keep([X + w[i] * self.spread(c, X.ndim) for i, X in enumerate(v)])
+        return self.driver.keep([X + w[i] * self.spread(c, X) for i, X in enumerate(v)])
 
 
 class _OneProblem(Algebra):
@@ -132,10 +138,11 @@ class _OneProblem(Algebra):
         return v if mask else [self.driver.b.xp.zeros_like(X) for X in v]
 
     def times(self, c: Array, v: Vector) -> Vector:
+        c = float(c)
         return [X * c for X in v]
 
     def each_times(self, factors: list[Array], v: Vector) -> Vector:
-        return list(map(operator.mul, v, factors))
+        return list(map(operator.mul, v, map(float, factors)))
 
 
 def is_positive(x: Array) -> Array:

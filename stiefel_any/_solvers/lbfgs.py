@@ -83,7 +83,7 @@ class LBFGS:
         weight = al.where(convex, 1 / secant.sy, al.zero)
         inverse = numbers.assign(inverse, (..., k, slice(None)), self._blank)
         column = numbers.overlaps(inverse, self._overlaps(S, secant.y), al.axes)
-        column = numbers.assign(column * al.spread(-weight, al.axes + 1), (..., k), weight)
+        column = numbers.assign(column * al.spread(-weight, column), (..., k), weight)
         return History(
             [driver.put(S[i], k, X, al.axes) for i, X in enumerate(secant.s)],
             [driver.put(Y[i], k, X, al.axes) for i, X in enumerate(secant.y)],
@@ -104,4 +104,4 @@ class LBFGS:
         total = overlaps(stores[0], v[0], axes)
         for i in range(1, len(v)):
             total = total + overlaps(stores[i], v[i], axes)
-        return total
+        return self.problem.driver.fetch(total)[0]

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
+import numpy as np
+
 from .._checks.scalars import check_callback, choice, positive_number, whole_number
-from .._methods import Method, resolve
-from ..backends._drivers import driver_for
+from .._methods import Method, Retraction, resolve
 from ..backends._typing import ArrayT, Dense
 from .lbfgs import LBFGS
 from .loop import Loop
-from .objective import Function, Functions, Objective, Settings
+from .objective import Function, Functions, Objective, Settings, numpy_driver
 from .problem import Problem
 from .result import Minimum
 from .run import Controls, Run
@@ -159,13 +160,16 @@ def minimize(
     controls = Controls(whole_number("max_iter", max_iter, 0), strict, callback, verbose)
     key, tree = resolve(method), Tree(start)
     inputs = read_start(tree, start)
-    driver = driver_for(inputs.b)
+    driver, arrays = inputs.b.driver(inputs.b), list(inputs.arrays)
+    # A mass matrix and a user's retraction would need converting too.
+    in_numpy = mass is None and not isinstance(key, Retraction) and driver.prefers_numpy(arrays)
 
     def prepared(settings: Settings) -> Run:
-        unknowns, x = read_unknowns(driver, tree, inputs.arrays, kinds, mass)
+        own = driver.to_numpy(arrays) if in_numpy else arrays
+        unknowns, x = read_unknowns(settings.driver, tree, own, kinds, mass)
         functions = Functions(cost, gradient, hessian, preconditioner)
         objective = Objective(driver, tree, [u.kind for u in unknowns], functions, settings)
-        objective.note_dtypes(tree.parts(start, "start"), x, inputs.half)
+        objective.note_dtypes(tree.parts(start, "start"), arrays, inputs.half)
         problem = Problem(objective, unknowns, key)
         direction = make_direction(problem)
         stopping = (
@@ -177,7 +181,8 @@ def minimize(
         return Run(loop, problem.begin(x), inputs, controls)
 
     def solve() -> Minimum:
-        with Settings(driver, inputs.arrays[0]) as settings:
+        settings = Settings(numpy_driver() if in_numpy else driver, arrays[0])
+        with np.errstate(all="ignore"), settings:
             return prepared(settings).finish()
 
     return driver.run(solve)

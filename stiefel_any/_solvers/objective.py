@@ -11,11 +11,16 @@ from ..backends._frames.driver import Driver, Vector
 from ..backends._linalg.dtypes import cast, copy, half_eps, is_complex, is_integer, real_dtype
 from ..backends._linalg.elementary import indicator
 from ..backends._linalg.primitive import as_single
-from ..backends._registry import find_backend
+from ..backends._registry import find_backend, get_backend
 from ..backends._typing import Array, DType
 from .trees import Tree
 
 Function = Callable[..., Any]
+
+
+def numpy_driver() -> Driver:
+    b = get_backend(np.empty(0))
+    return b.driver(b)
 
 
 class Functions(NamedTuple):
@@ -70,13 +75,18 @@ class Settings(ExitStack):
 
 
 class Objective:
-    """A cost with its derivatives. Its first value tells how many problems there are."""
+    """A cost with its derivatives. Its first value tells how many problems there are.
+
+    The solver's arrays are those of the driver in `settings`. If that is NumPy's in place of the
+    user's `driver`, they are converted here, to arrays like that of `settings`.
+    """
 
     def __init__(
         self, driver: Driver, tree: Tree, kinds: list[str], functions: Functions, settings: Settings
     ) -> None:
         functions.check(driver)
         self.driver, self.b, self.tree, self.kinds = driver, driver.b, tree, kinds
+        self.solver_driver, self._template = settings.driver, settings.like
         self.cost, self.gradient, self.hessian, self.preconditioner = functions
         self._outside = settings.outside
         #: The shape of the cost, and the epsilon of the coarsest dtype in or out of it.
@@ -85,6 +95,12 @@ class Objective:
         #: The dtypes in which the functions get the parts, if not the solver's; and a second try.
         self._dtypes: list[DType] = []
         self._given: list[DType] = []
+
+    def for_user(self, x: Vector) -> Vector:
+        return x if self.solver_driver is self.driver else self.driver.from_numpy(x, self._template)
+
+    def _for_solver(self, x: Vector) -> Vector:
+        return x if self.solver_driver is self.driver else self.driver.to_numpy(x)
 
     def note_dtypes(self, given: list[Any], x: Vector, half: DType) -> None:
         """The parts x may have been widened from those `given`, as `Inputs.half` says."""
@@ -101,8 +117,12 @@ class Objective:
 
         With `watch`, it raises if the user's functions write to x.
         """
-        if watch and self.b.known(*x):
-            return self._watched(x)
+        x = self.for_user(x)
+        value, Z = self._watched(x) if watch and self.b.known(*x) else self._call(x)
+        value, *Z = self._for_solver([value, *Z])
+        return value[()] if type(value) is np.ndarray else value, Z  # a scalar computes faster
+
+    def _call(self, x: Vector) -> tuple[Array, Vector]:
         if self.shape is not None:
             return self._outside(self._evaluate, x)  # type: ignore[no-any-return]
         try:
@@ -119,7 +139,7 @@ class Objective:
     def _watched(self, x: Vector) -> tuple[Array, Vector]:
         b, xp = self.b, self.b.xp
         lent = [copy(b, X) for X in x]
-        result = self(lent)
+        result = self._call(lent)
         for name, X, Y in zip(self.tree.names("start"), x, lent, strict=True):
             changed = abs(b.detach(Y) - X) > 100 * self.eps * abs(X)
             if b.known(changed) and b.read(indicator(b, xp.any(changed))):
@@ -155,20 +175,22 @@ class Objective:
         return self.tree.build(x)
 
     def gradient_at(self, x: Vector) -> Vector:
-        if callable(self.gradient):
-            return self._like(x, self._outside(self.gradient, self._build(x)), "gradient")
-        return self(x)[1]
+        if not callable(self.gradient):
+            return self(x)[1]
+        x = self.for_user(x)
+        return self._for_solver(
+            self._like(x, self._outside(self.gradient, self._build(x)), "gradient")
+        )
 
     def apply(self, name: Literal["hessian", "preconditioner"], x: Vector, D: Vector) -> Vector:
         """The user's Hessian or preconditioner at x, applied to a copy of D."""
-        D = [copy(self.b, X) for X in D]  # as for Z /= d
-        return self._like(
-            x, self._outside(getattr(self, name), self._build(x), self._build(D)), name
-        )
+        x, D = self.for_user(x), [copy(self.b, X) for X in self.for_user(D)]  # as for Z /= d
+        result = self._outside(getattr(self, name), self._build(x), self._build(D))
+        return self._for_solver(self._like(x, result, name))
 
     def hessian_by_autodiff(self, x: Vector) -> Callable[[Vector], Vector]:
-        product = self._outside(self.driver.hessian, self._differentiable, x)
-        return lambda D: self._outside(product, D)
+        product = self._outside(self.driver.hessian, self._differentiable, self.for_user(x))
+        return lambda D: self._for_solver(self._outside(product, self.for_user(D)))
 
     def _differentiable(self, x: Vector) -> Array:
         value = self.cost(self._build(x))

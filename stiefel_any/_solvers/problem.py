@@ -10,6 +10,8 @@ then a long one for any part, and relative gradients and curvatures have the uni
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._maps.retraction import _retract, gradient_kernel, retract
 from .._methods import Key, Retraction
 from ..backends._frames.driver import Vector
@@ -17,7 +19,7 @@ from ..backends._linalg.dtypes import copy
 from ..backends._linalg.elementary import sym
 from ..backends._typing import Array
 from .algebra import Algebra
-from .objective import Objective
+from .objective import Objective, numpy_driver
 from .units import Units, adapted, first_units
 from .unknowns import Unknown
 
@@ -57,7 +59,7 @@ class Problem:
         self, objective: Objective, unknowns: list[Unknown], key: Key | Retraction
     ) -> None:
         self.objective, self.unknowns, self.key = objective, unknowns, key
-        self.driver, self.b = objective.driver, objective.b
+        self.driver, self.b = objective.solver_driver, objective.solver_driver.b
         self.free = [i for i, unknown in enumerate(unknowns) if unknown.kind == "free"]
         self.weighted = bool(self.free) or any(unknown.mass for unknown in unknowns)
         self.subspaces = [i for i, unknown in enumerate(unknowns) if unknown.kind == "subspace"]
@@ -71,8 +73,11 @@ class Problem:
     def begin(self, x: Vector) -> Point:
         """The first point. It shows the shape of the cost, which all else needs."""
         value, Z = self.objective(x, watch=True)
-        self.algebra = al = Algebra.of(self.driver, value := self.driver.to_small(value))
-        self.eps, self.tiny = al.eps, 4 * float(al.small.xp.finfo(value.dtype).smallest_normal)
+        if self.b.xp is not np and self.driver.can_read([value, *x, *Z]):
+            self.driver.numbers = numpy_driver()
+        (cost,) = self.driver.fetch(value)
+        self.algebra = al = Algebra.of(self.driver, cost)
+        self.eps, self.tiny = al.eps, 4 * float(al.small.xp.finfo(cost.dtype).smallest_normal)
         self._on_host = not self.b.splits_rows and not self.b.waits(x[0])
         #: The square of each part's norm, if free entries have the size of their units.
         self.sizes = [
@@ -82,23 +87,22 @@ class Problem:
         change = al.zero
         for X, G in zip(x, Z, strict=True) if self.free else ():
             change = al.larger(al.largest(abs(X * G)), change)
-        change = al.where(change > 0, change, abs(value))
+        change = al.where(change > 0, change, abs(cost))
         units: list[Units | None] = [None] * len(x)
         for i in self.free:
             units[i] = first_units(al, x[i], Z[i], change)
-        self.first_scale = self._scale(value, Z, units)
+        self.first_scale = self._scale(cost, Z, units)
         return self._point(x, self.first_scale, value, Z, units)
 
     def rescaled(self, x: Vector, units: list[Any]) -> Point:
         """The point x, evaluated with a `scale` that suits it."""
         value, Z = self.objective(x)
-        value = self.driver.to_small(value)
-        return self._point(x, self._scale(value, Z, units), value, Z, units)
+        return self._point(x, self._scale(self.driver.fetch(value)[0], Z, units), value, Z, units)
 
     def at(self, x: Vector, like: Point, watch: bool = False) -> Point:
         """The point x, with the scale and units of another."""
         value, Z = self.objective(x, watch)
-        return self._point(x, like.scale, self.driver.to_small(value), Z, like.units)
+        return self._point(x, like.scale, value, Z, like.units)
 
     def _scale(self, value: Array, Z: Vector, units: list[Any]) -> Array:
         al, xp = self.algebra, self.algebra.small.xp
@@ -119,21 +123,25 @@ class Problem:
         al, driver = self.algebra, self.driver
         dot, axes, Z = driver.dot, al.axes, al.times(scale, Z)
         r, images = [], []
-        residual = relative = euclidean = al.zero
+        sums: list[Array] = []
         for i, (kind, mass, unweigh) in enumerate(self.unknowns):
             image = driver.keep([driver.weigh(mass, x[i])])[0] if mass else None
             part = self._projected(kind, x[i], image, Z[i], dual=True)
-            square = abs(dot(part, unweigh(part) if unweigh else part, axes))
-            residual = residual + square
+            absolute = square = dot(part, unweigh(part) if unweigh else part, axes)
             if kind == "free":
                 square = whole = dot(G := part * units[i].entries, G, axes)
             else:
                 G = self.b.gram(x[i], Z[i]) if mass else Z[i]  # which spares a second solve
                 whole = dot(G, G, axes)
-            relative = relative + self.sizes[i] * square
-            euclidean = euclidean + self.sizes[i] * whole
+            sums += absolute, square, whole
             r.append(part)
             images.append(image)
+        value, *sums = driver.fetch(value, *sums)
+        residual = relative = euclidean = al.zero
+        for i, size in enumerate(self.sizes):
+            residual = residual + abs(sums[3 * i])
+            relative = relative + size * abs(sums[3 * i + 1])
+            euclidean = euclidean + size * sums[3 * i + 2]
         Pr = self._given(x, r) if self.objective.preconditioner else []
         kept = Z if self.keeps_gradient else []
         norms = residual**0.5, relative**0.5, euclidean**0.5
@@ -180,11 +188,11 @@ class Problem:
 
     def inner(self, point: Point, v: Vector, w: Vector) -> Array:
         """The inner product that gives relative lengths."""
-        dot, total, axes = self.driver.dot, self.algebra.zero, self.algebra.axes
+        dot, axes, total = self.driver.dot, self.algebra.axes, None
         for i, size in enumerate(self.sizes):
-            X = self.weigh(point, i, w[i]) if self.weighted else w[i]
-            total = total + dot(v[i], X, axes) / size
-        return total
+            part = dot(v[i], self.weigh(point, i, w[i]) if self.weighted else w[i], axes) / size
+            total = total + part if i else part
+        return self.driver.fetch(total)[0]
 
     def length(self, point: Point, v: Vector) -> Array:
         return self.inner(point, v, v) ** 0.5

@@ -218,7 +218,7 @@ def _with_telling_units(problem: Problem, point: Point, mask: Array) -> tuple[Po
         for i in problem.free:
             r, entries = point.r[i], units[i].entries
             effect = (abs(trial.r[i] - r) / h + abs(r)) * entries
-            lack = al.spread(level / problem.sizes[i], r.ndim) / effect
+            lack = al.spread(level / problem.sizes[i], r) / effect
             factor = xp.where((r != 0) & (lack > 100), xp.where(lack < 1e6, lack**0.5, 1e3), 1.0)
             (entries,) = problem.driver.keep([entries * factor])
             wider[i], more = units[i]._replace(entries=entries), more | (al.largest(factor) > 1)

@@ -16,8 +16,6 @@ from .problem import Point
 from .result import Minimum
 from .review import review
 
-# A retraction waits for a device in any case, so the loop looks only after so many passes.
-_STRIDE = 4
 _FIRST_REVIEW = 100
 _SECONDS_PER_LINE = 1.0
 
@@ -40,7 +38,7 @@ class Run:
         if controls.strict:
             refuse_start(self.problem, start)
         self.state = loop.begin(start)
-        self.known = small.known(self.state.active)
+        self.known = small.xp is np
         if controls.callback is not None and not self.known:
             raise TypeError("A callback needs values, which jit and vmap hide; leave it out there.")
         #: The largest residual, at the start and after each iteration.
@@ -53,7 +51,7 @@ class Run:
         self.residuals[-1] = float(self._largest(self.loop.best(self.state).residual))
         result = self._result(len(self.residuals) - 1)
         if finished and self.controls.verbose:
-            converged = self.problem.b.to_host(result.converged)
+            converged = self.inputs.b.to_host(result.converged)
             self._print(f", {converged.sum()} of {converged.size} converged")
         if (
             finished
@@ -71,24 +69,23 @@ class Run:
     def _reviewed(self, state: State) -> State:
         last = state.passes >= self.controls.max_iter
         step = partial(review, self.loop, last=last)
-        return self.problem.algebra.repeat(step, state, lambda s: s.waiting | (s.active & last), 1)[
-            0
-        ]
+        al = self.problem.algebra
+        return al.repeat(step, state, lambda s: s.waiting | (s.active & last), 1)[0]
 
     def _traced(self) -> Minimum:
         al, loop, max_iter = self.problem.algebra, self.loop, self.controls.max_iter
 
         def search(state: State) -> State:
             due = self._next_review(state.passes)
-            state = al.repeat(loop.advance, state, lambda s: s.active & (s.passes < due), max_iter)[
-                0
-            ]
+            state, _ = al.repeat(
+                loop.advance, state, lambda s: s.active & (s.passes < due), max_iter
+            )
             return self._reviewed(state)
 
         def unfinished(state: State) -> Array:
             return state.waiting | (state.active & (state.passes < max_iter))
 
-        first = self._progress()[0]
+        first = self._largest(self.state.point.residual / self.state.point.scale)
         self.state = al.repeat(search, self.state, unfinished, max_iter + 1)[0]
         self.residuals = [first, self._largest(loop.best(self.state).residual)]
         return self._result(self.state.passes)
@@ -96,9 +93,8 @@ class Run:
     def _watch(self) -> bool:
         """Run the loop from the host. False if the callback has stopped it."""
         max_iter, _, callback, verbose = self.controls
-        stride = _STRIDE if callback is None and self.small.waits(self.state.radius) else 1
         al, due, line_due = self.problem.algebra, self._next_review(0), 0.0
-        going = self._look([self._progress()])
+        going = self._note()
         while True:
             if not going or self.state.passes >= due:
                 due = self._next_review(self.state.passes)
@@ -111,11 +107,8 @@ class Run:
             if verbose and time.monotonic() >= line_due:
                 self._print()
                 line_due = time.monotonic() + _SECONDS_PER_LINE
-            reports = []
-            for _ in range(min(stride, due - self.state.passes)):
-                self.state = self.loop.advance(self.state)
-                reports.append(self._progress())
-            going = self._look(reports)
+            self.state = self.loop.advance(self.state)
+            going = self._note()
 
     def _callback_stops(self, callback: Callable[[Minimum], object]) -> bool:
         try:
@@ -130,24 +123,11 @@ class Run:
             return residual
         return (xp.sum if 0 in residual.shape else xp.max)(al.larger(residual, 0.0))
 
-    def _progress(self) -> tuple[Array, Array]:
-        """The largest residual, and whether any problem goes on."""
+    def _note(self) -> bool:
+        """Note the largest residual. Whether any problem goes on."""
         active, point = self.state.active, self.state.point
-        going = self.small.xp.any(active) if active.ndim else active
-        return self._largest(point.residual / point.scale), going
-
-    def _look(self, reports: list[tuple[Array, Array]]) -> bool:
-        """Fetch them in one read and note the residuals. Whether any problem goes on."""
-        xp = self.small.xp
-        if xp is not np:
-            dtype = self.state.radius.dtype
-            rows = [xp.stack([size, xp.astype(going, dtype)]) for size, going in reports]
-            reports = self.small.to_host(xp.stack(rows))
-        for residual, going in reports:
-            self.residuals.append(float(residual))
-            if not going:
-                return False
-        return True
+        self.residuals.append(float(self._largest(point.residual / point.scale)))
+        return bool(active.any() if active.ndim else active)
 
     def _print(self, end: str = "") -> None:
         costs = self.small.to_host(self.state.point.value / self.state.point.scale)
@@ -156,19 +136,18 @@ class Run:
         print(f"iteration {count}: {cost}, gradient norm {residual:.2e}{end}", flush=True)
 
     def _result(self, iterations: Any) -> Minimum:
-        problem, state, (x, cost, residual, _) = (
-            self.problem,
-            self.state,
-            self.loop.best(self.state),
+        objective, state = self.problem.objective, self.state
+        x, cost, residual, _ = self.loop.best(state)
+        x, status = (
+            objective.for_user(x),
+            astype(self.small, state.record.status, self.small.xp.int32),
         )
-        status = astype(self.small, state.record.status, self.small.xp.int32)
-        cost, converged, residual, status = (
-            problem.driver.from_small(number, x[0])
-            for number in (cost, status == 0, residual, status)
-        )
+        numbers = [cost, status == 0, residual, status]
+        numbers = objective.driver.from_numpy(numbers, x[0]) if self.known else numbers
+        cost, converged, residual, status = numbers
         evaluations, products = self.loop.direction.work(state.memory)
         return Minimum(
-            problem.objective.tree.build([self.inputs.restore(X) for X in x]),
+            objective.tree.build([self.inputs.restore(X) for X in x]),
             self.inputs.restore(cost),
             converged,
             residual,

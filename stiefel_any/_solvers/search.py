@@ -46,7 +46,7 @@ class Secant(NamedTuple):
         al = problem.algebra
         s, y = difference(trial.x, point.x), difference(trial.r, point.r)
         Py = difference(trial.Pr, point.Pr)
-        rs, sy = al.dot(point.r, s), al.dot(s, y)
+        rs, sy = problem.driver.fetch(al.unread_dot(point.r, s), al.unread_dot(s, y))
         curvature = abs(sy) / al.larger(length, problem.eps) ** 2
         # A cost near zero may be a difference of terms as large as its derivatives.
         slack = problem.objective.eps**0.6 * (abs(point.value) + point.euclidean_norm + curvature)

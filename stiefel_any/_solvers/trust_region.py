@@ -107,9 +107,14 @@ def newton_step(
         dHd = al.dot(d, image)
         # The multiple of d that reaches the boundary.
         across, along = problem.inner(point, step, d), problem.inner(point, d, d)
-        room = al.larger(radius**2 - problem.inner(point, step, step), 0.0)
+        room = al.larger(radius**2 - (so_far := problem.inner(point, step, step)), 0.0)
         edge = room / (across + (across**2 + along * room) ** 0.5)
         inside = (dHd > 0) & (square < edge * dHd)
+        if hessian.noise is None:
+            # Where a minimum is not unique, the gradient's rounding would lead far along the
+            # minima. So a step that is short enough to measure that noise is taken first.
+            leaps = ~(square**2 * along < 100 * dHd**2 * so_far) | ~inside
+            going = going & ~(leaps & (so_far < problem.eps) & (least < 0.01 * first_square))
         t = al.where(going, al.where(inside, square / dHd, edge), al.zero)
         expected = expected - t * square + 0.5 * t * t * al.where(abs(dHd) >= 0, dHd, al.zero)
         r = al.plus(r, t, image)
@@ -122,11 +127,11 @@ def newton_step(
             return new
         return al.choose(going & (apt > 5 * h), iterate._replace(h=apt), new)  # it was all noise
 
-    first, square = descent(point.r)
-    enough, most = square * shares[0] ** 2, square * al.larger(*shares) ** 2
+    first, first_square = descent(point.r)
+    enough, most = first_square * shares[0] ** 2, first_square * al.larger(*shares) ** 2
     nowhere, h = al.times(al.zero, first), hessian.step_for(al.zero + math.inf)
-    start = _Iterate(mask, nowhere, al.zero, point.r, square, first, square, enough, h)
+    start = _Iterate(mask, nowhere, al.zero, point.r, first_square, first, first_square, enough, h)
     entries = sum(math.prod(X.shape[al.axes :]) for X in point.x)
     last, count = al.repeat(advance, start, lambda i: i.going, min(4 * entries, _MOST_PRODUCTS))
     step = Proposal(last.step, problem.length(point, last.step), last.expected)
-    return step, (last.least / square) ** 0.5, count
+    return step, (last.least / first_square) ** 0.5, count

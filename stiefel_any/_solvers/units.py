@@ -50,14 +50,14 @@ def adapted(al: Algebra, units: Units, X: Array, y: Array, response: Array) -> U
 
 def _balanced(al: Algebra, response: Array, gradient: Array, ceiling: Array) -> Array:
     """response / gradient, or the `ceiling` if that is less or if there is no response."""
-    xp, ndim = al.driver.b.xp, gradient.ndim
-    quotient = al.spread(al.where(response > 0, response, al.zero + math.nan), ndim) / gradient
-    ceiling = xp.zeros_like(gradient) + al.spread(ceiling, ndim)
+    xp = al.driver.b.xp
+    quotient = al.spread(al.where(response > 0, response, al.zero + math.nan), gradient) / gradient
+    ceiling = xp.zeros_like(gradient) + al.spread(ceiling, gradient)
     return xp.where(quotient < ceiling, quotient, ceiling)
 
 
 def _within(al: Algebra, entries: Array, size: Array, ceiling: Array) -> Units:
     # Without a floor, a search for a minimum at zero would go on until it underflows.
-    floor = al.spread(ceiling * al.eps**2, size.ndim)
+    floor = al.spread(ceiling * al.eps**2, size)
     entries = al.driver.b.xp.maximum(entries, size + floor)
     return Units(al.driver.keep([entries])[0], ceiling)

@@ -47,7 +47,7 @@ def read_start(tree: Tree, start: Any) -> Inputs:
 
 
 def read_unknowns(
-    driver: Driver, tree: Tree, arrays: tuple[Array, ...], kinds: Any, mass: Any
+    driver: Driver, tree: Tree, arrays: Vector, kinds: Any, mass: Any
 ) -> tuple[list[Unknown], Vector]:
     """Each part, and its projection. One `mass` serves all the parts that are not free."""
     b, unknowns, x = driver.b, [], []

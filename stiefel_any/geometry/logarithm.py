@@ -1,8 +1,9 @@
 """The Riemannian logarithm: reduce to coordinates, solve there, check, and expand.
 
-Shooting is the cheapest solver and settles most pairs. Gauss–Newton takes over where it stalls.
-If that fails too, or its geodesic is not known to be shortest, path straightening supplies a new
-start, and the shortest answer wins.
+Square frames and real single columns have closed forms. For the rest, shooting is the cheapest
+solver and settles most pairs. Gauss–Newton takes over where it stalls. If that fails too, or its
+geodesic is not known to be shortest, path straightening supplies a new start, and the shortest
+answer wins.
 """
 
 import math
@@ -17,6 +18,7 @@ from ..backends._frames.tall import Tall
 from ..backends._linalg.dispatch import is_slight, terse
 from ..backends._linalg.dtypes import eps, is_complex
 from ..backends._linalg.elementary import adjoint, at_least, eye, indicator, join, nan_unless, skew
+from ..backends._linalg.exponential import expm_skew
 from ..backends._linalg.factorisations import determinant_sign
 from ..backends._linalg.polar import refined
 from ..backends._linalg.spectra import Spectrum
@@ -52,7 +54,10 @@ def logarithm(pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall
         end = xp.where(valid, end, start)
     M = xp.where(valid, M, eye(b, M))  # else the solvers would spend all their steps in vain
 
-    xi, residual = _solve(constant, start, end, M, beta, tol, max_iter)
+    has_formula = n == p or (p == 1 and not is_complex(b, U))
+    xi, residual = (_by_formula if has_formula else _solve)(
+        constant, start, end, M, beta, tol, max_iter
+    )
     if b.known(U, V) and (bad := first_failure(b, residual, tol)):
         raise ConvergenceError(
             f"The logarithm did not converge{bad.where}: its residual is {bad.value:.2e}, above "
@@ -66,6 +71,42 @@ def logarithm(pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall
     if b.tracked(U, V):
         xi = _with_derivative(space, U, V, xi, beta)
     return Tall.of(space, nan_unless(b, ok, xi))
+
+
+def square_logarithm(b: Backend, M: Array) -> tuple[Array, Array]:
+    """A with ξ = UA, for every β and at any distance; and the residual."""
+    A = b.logm_unitary(M)
+    return A, b.norm(expm_skew(b, b.detach(A)) - M)
+
+
+def _on_sphere(space: Space, U: Array, V: Array, M: Array) -> tuple[Array, Array]:
+    """ξ = Kθ / sin θ. The residual is zero, unless rounding hides which way to go round."""
+    b, xp = space.b, space.b.xp
+    K = V - U * M
+    K = K - U * space.gram(U, K)  # what the first pass left would be magnified near θ = π
+    sine = space.norm(K)
+    is_lost = (M < 0) & (sine < 8 * eps(b, M))
+    stretch = xp.where(sine > 0, xp.atan2(sine, M) / sine, 1.0)
+    return K * stretch, xp.where(is_lost, math.inf, xp.zeros_like(sine))
+
+
+def _by_formula(
+    space: Space, U: Array, V: Array, M: Array, beta: float, tol: float, max_iter: int
+) -> tuple[Array, Array]:
+    """A half turn has many logarithms, and the formulas give none; the solvers then pick one."""
+    b, where = space.b, space.b.xp.where
+    if U.shape[-2] == U.shape[-1]:
+        A, residual = square_logarithm(b, M)
+        xi = U @ A
+    else:
+        xi, residual = _on_sphere(space, U, V, M)
+    done = residual <= tol
+
+    def with_solvers() -> tuple[Array, Array]:
+        rest = _solve(space, U, where(done, U, V), where(done, eye(b, M), M), beta, tol, max_iter)
+        return where(done, xi, rest[0]), where(done, residual, rest[1])
+
+    return b.branch(indicator(b, ~done), 0.0, lambda _: (xi, residual), with_solvers)
 
 
 def _solve(
@@ -114,12 +155,16 @@ def _length(b: Backend, z: Array, beta: float) -> Array:
     return b.xp.sqrt(beta * b.norm(A) ** 2 + b.norm(B) ** 2)
 
 
+def injectivity_radius(b: Backend, beta: float, like: Array) -> float:
+    """A shorter geodesic has no rival. For β ≠ 1 it is not known, and this is a cautious guess."""
+    radius = math.pi * (1.0 if beta == 1 else math.sqrt(0.8 * min(1.0, 2 * beta)))
+    return radius / math.sqrt(2) if is_complex(b, like) else radius
+
+
 def _settled(b: Backend, problem: Problem, found: Solution) -> Array:
     """Whether it converged, to a geodesic too short or too direct to have a rival."""
     beta, v = problem.beta, problem.v
-    # The injectivity radius where it is known, and a cautious guess elsewhere.
-    radius = math.pi * (1.0 if beta == 1 else math.sqrt(0.8 * min(1.0, 2 * beta)))
-    short = _length(b, found.z, beta) < (radius / math.sqrt(2) if is_complex(b, v) else radius)
+    short = _length(b, found.z, beta) < injectivity_radius(b, beta, v)
     direct = b.norm(found.z) < 1.15 * b.norm(v - problem.origin(b))
     return (found.residual <= problem.tol) & (short | direct)
 

@@ -21,8 +21,8 @@ MatrixFunction = Callable[[Backend, Array], Array]
 
 
 def retract(b: Backend, step: Step, expm: MatrixFunction = expm_skew) -> Tall:
-    """polar(U expm A + K), which is polar(U (expm A - A) + ξ)."""
-    return polar_factor(step.U @ expm(b, step.A) + step.K)
+    """polar(U (expm A - Uᴴξ) + ξ), which is polar(U expm A + K)."""
+    return polar_factor(step.U @ (expm(b, step.A) - step.overlap()) + step.xi)
 
 
 def inverse(b: Backend, pair: Pair, logm: MatrixFunction = principal_logm) -> Tall:

@@ -60,7 +60,7 @@ def test_every_other_kernel_is_recorded(name):
 @pytest.mark.parametrize(
     ("name", "options", "reason"),
     [
-        ("log", {"beta": 2.0}, "general solvers decide which geodesic is the shortest"),
+        ("log", {"max_iter": 0}, "loop of the engine runs at least once"),
         ("transport", {"backward": True}, "no second derivative of a matrix function"),
     ],
 )

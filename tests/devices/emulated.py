@@ -41,7 +41,7 @@ def traffic():
         return fetch
 
     with pytest.MonkeyPatch.context() as patch, Traffic() as counts:
-        for name in ("tolist", "numpy"):
+        for name in ("tolist", "numpy", "__dlpack__"):
             patch.setattr(torch.Tensor, name, counted(getattr(torch.Tensor, name)))
         yield counts
 

@@ -18,7 +18,9 @@ def reads(monkeypatch):
     b, found = type(get_backend(jnp.ones(1))), []
     monkeypatch.setattr("stiefel_any.backends._jax.cpu._is_cpu", lambda _: False)
     monkeypatch.setattr("stiefel_any.backends._jax.cpu.are_plain", lambda _: False)
-    monkeypatch.setattr(b, "_read", lambda *given, read=b._read: found.append(0) or read(*given))
+    for name in "_read", "to_host":
+        read = getattr(b, name)
+        monkeypatch.setattr(b, name, lambda *given, read=read: found.append(0) or read(*given))
     return found
 
 

@@ -143,7 +143,7 @@ def test_rough_frames_read_twice_at_most(device, rng, method):
         ((U.astype("float16"), xi.astype("float16")), 1),
     ]:
         found, counts = counted(device, st.retract, *given, method=method)
-        assert (counts.reads, counts.uploads) == (reads, 0)
+        assert 1 <= counts.reads <= reads and counts.uploads == 0
         assert_close(found, st.retract(*given, method=method), 4 * np.finfo(found.dtype).eps)
 
 

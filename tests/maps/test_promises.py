@@ -193,9 +193,11 @@ def count_reads(lib, monkeypatch, call):
             return func(*args, **(kwargs or {}))
 
     monkeypatch.setattr(lib.module.Tensor, "numpy", None)
+    copies, export = [], np.from_dlpack
+    monkeypatch.setattr(np, "from_dlpack", lambda x: copies.append(x) or export(x))
     with Counter() as counter:
         call()
-    return counter.reads
+    return counter.reads + len(copies)
 
 
 @pytest.mark.parametrize("library", ["torch", "cupy"])

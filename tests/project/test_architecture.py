@@ -26,7 +26,7 @@ LAYERS = [
     "backends._registry",
     "backends._native",
     "backends._numpy backends._torch backends._jax backends._cupy backends._dask backends._mlx",
-    "backends._libraries backends._drivers",
+    "backends._libraries",
     "backends",
     "_checks",
     "geometry",
@@ -97,11 +97,12 @@ def test_only_backends_and_integrations_name_an_array_library():
 
 
 def test_the_contract_fits_on_a_page():
-    """All that a backend can replace counts: private members too, and registered twins."""
+    """All that a backend can replace counts: private members, registered functions, its driver."""
     members = [name for name in dir(Backend(np)) if not name.startswith("__")]
     marked = sum(path.read_text("utf-8").count("@replaceable\n") for path in FILES)
     assert marked == len(REPLACEABLE) <= 25
-    assert len(members) + marked <= 71
+    assert len(members) + marked <= 72
+    assert len([name for name in dir(Backend.driver(Backend(np))) if name[:2] != "__"]) <= 21
     assert Backend.__bases__ == (object,)
 
 

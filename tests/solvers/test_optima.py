@@ -198,8 +198,9 @@ def test_free_unknowns_alone(solver):
 
 
 @pytest.mark.parametrize("kinds", ["frame", "subspace"])
-def test_steps_do_not_grow_with_the_mesh(rng, kinds, solver):
-    counts = []
+@pytest.mark.parametrize("seed", [0, 3, 7])
+def test_steps_do_not_grow_with_the_mesh(seed, kinds, solver):
+    counts, rng = [], np.random.default_rng(seed)
     for n in (100, 5000):
         K, B, w = optima.string(n)
         (cost, gradient), factor = quadratic(K), splu(K)

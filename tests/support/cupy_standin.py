@@ -17,9 +17,9 @@ import scipy.linalg
 import scipy.sparse
 
 FUNCTIONS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh broadcast_to
-ceil concatenate conj cos diagonal exp eye imag invert isfinite left_shift log log2 max maximum min
-minimum ones ones_like power real reshape right_shift round searchsorted sin sqrt stack sum swapaxes
-logical_and logical_or flip moveaxis take tensordot tril triu where zeros zeros_like"""
+ceil concatenate conj cos diagonal exp eye imag invert isfinite left_shift log log2 max maximum
+mean min minimum ones ones_like power real reshape right_shift round searchsorted sin sqrt stack sum
+swapaxes logical_and logical_or flip moveaxis take tensordot tril triu where zeros zeros_like"""
 HOST = """bool_ complex64 complex128 dtype finfo float16 float32 float64 iinfo int8 int16 int32
 int64 integer intp isdtype issubdtype uint8 uint16 uint32 uint64"""
 OPERATORS = """add radd sub rsub mul rmul truediv rtruediv pow rpow neg invert and or abs
@@ -27,7 +27,7 @@ lt le gt ge eq ne"""
 DEVICES = 2
 
 state = threading.local()
-reads = [0]
+reads, launches = [0], [0]
 #: Tests may change these: the entries of each stack on which Jacobi's solvers do not converge, and
 #: the most numbers that their workspace can hold.
 jacobi = {"stuck": (), "workspace": 2**31 - 1}
@@ -109,10 +109,16 @@ def unwrap(x):
     return type(x)(map(unwrap, x)) if type(x) in (list, tuple) else x
 
 
+def is_view(result, x):
+    both = isinstance(result, np.ndarray) and isinstance(x, ndarray)
+    return both and np.may_share_memory(result, x._data)
+
+
 def lift(function):
     def lifted(*args, **kwargs):
         with np.errstate(all="ignore"):
             result = function(*unwrap(args), **{k: unwrap(v) for k, v in kwargs.items()})
+        launches[0] += not any(is_view(result, x) for x in args[:1])
         return tuple(map(ndarray, result)) if isinstance(result, tuple) else ndarray(result)
 
     return lifted
