@@ -275,17 +275,18 @@ class Backend:
         return function(self, *arrays)
 
     def solve_at_zero(
-        self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
+        self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array] | None
     ) -> Array:
-        """``solve(residual, *constants)`` for a residual whose value is zero.
+        """``solve(residual, False, *constants)``, for a residual whose value is zero.
 
-        Only its first derivative matters; `solve` is linear and self-adjoint in the residual.
-        This is how a solver is differentiated at its solution. A second derivative raises.
+        This is how a solution is differentiated; see `geometry/implicit.py`. `solve` is linear in
+        the residual, and with True it is the adjoint map. If `constants` is None, it may hold
+        traced arrays of its own. A second derivative raises.
         """
         return self.xp.zeros_like(residual)
 
 
 NO_SECOND_DERIVATIVE = (
-    "log and distance have first derivatives only; for higher ones use inverse_retract with a "
-    "closed-form method such as 'polar_light'."
+    "log, distance, the averages and minimize have first derivatives only. In place of log, "
+    "inverse_retract with a closed-form method such as 'polar_light' has higher ones."
 )

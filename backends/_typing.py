@@ -1,12 +1,28 @@
 """Names for what no common static type describes, and the records that backends receive."""
 
 from collections.abc import Callable, Iterator, Sequence, ValuesView
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Never, Protocol, Self, TypeAlias
 
 #: Inside the library, an array is of any kind.
 Array: TypeAlias = Any
 DType: TypeAlias = Any
 Namespace: TypeAlias = Any
+
+
+class AnyArray(Protocol):
+    """An array of any library: the bound for a type variable in code that is generic in it."""
+
+    @property
+    def shape(self) -> Any: ...
+    @property
+    def dtype(self) -> Any: ...
+    def __add__(self, other: Any, /) -> Any: ...
+    def __sub__(self, other: Any, /) -> Any: ...
+    def __mul__(self, other: Any, /) -> Any: ...
+    def __rmul__(self, other: Any, /) -> Any: ...
+    def __matmul__(self, other: Any, /) -> Any: ...
+    def __getitem__(self, key: Any, /) -> Any: ...
+
 
 # A public function reads `(U: ArrayLike[ArrayT], ...) -> ArrayT`, and needs no overloads: an array
 # of another library binds ArrayT, and what NumPy reads binds nothing, which leaves the default.
@@ -16,8 +32,21 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
     from typing_extensions import TypeVar  # checkers bring their own
 
+    class _Open(Protocol):
+        """Only Any passes for Never. So this is `AnyArray`, or NumPy's with nothing known of it."""
+
+        @property
+        def shape(self) -> tuple[Never, ...]: ...
+        @property
+        def dtype(self) -> np.dtype[Never]: ...
+
+    class _Tensor(Protocol):
+        def detach(self) -> Self: ...
+
     #: The dtype stays open, as integers give floats and norms are real.
-    ArrayT = TypeVar("ArrayT", default=NDArray[Any])
+    ArrayT = TypeVar(
+        "ArrayT", bound="_Open | _Standard[Any] | _Dask[Any] | _Tensor", default=NDArray[Any]
+    )
     #: For classes, whose bare names stand for any library.
     ArrayT_co = TypeVar("ArrayT_co", default=Any, covariant=True)
     PointT_co = TypeVar("PointT_co", default=Any, covariant=True)
@@ -41,9 +70,14 @@ if TYPE_CHECKING:
     class _Labelled(Protocol):
         def to_numpy(self) -> Any: ...
 
-    _Numbers: TypeAlias = Sequence["complex | np.number[Any] | NDArray[Any] | _Numbers"]
-    #: One array.
-    Dense: TypeAlias = _Standard[ArrayT] | _Dask[ArrayT] | _Torch[ArrayT] | NDArray[Any] | _Labelled
+    # With a recursive alias, mypy would bind lists and NumPy's arrays to the bare variable.
+    _Entry: TypeAlias = complex | np.number[Any] | NDArray[Any]
+    _Matrix: TypeAlias = Sequence[_Entry | Sequence[_Entry]]
+    _Numbers: TypeAlias = Sequence[_Entry | _Matrix | Sequence[_Matrix | Sequence[_Matrix]]]
+    #: One array. The bare variable is for a user's own, which binds through no protocol.
+    Dense: TypeAlias = (
+        _Standard[ArrayT] | _Dask[ArrayT] | _Torch[ArrayT] | NDArray[Any] | _Labelled | ArrayT
+    )
     #: That, or nested lists.
     ArrayLike: TypeAlias = Dense[ArrayT] | _Numbers
     #: N frames. Not any iterable, which an array is too.

@@ -31,11 +31,13 @@ from ._maps.transport import parallel_transport, riemannian_hessian, transport
 from ._methods import METHODS, Exponential, Method, Metric, Retraction
 from ._solvers.minimize import minimize
 from ._solvers.result import Minimum
+from .backends._typing import AnyArray as Array
 
 __version__ = "0.1.0"
 
 __all__ = [
     "METHODS",
+    "Array",
     "Barycenter",
     "Chart",
     "ChartWarning",

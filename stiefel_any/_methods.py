@@ -93,11 +93,6 @@ def formulas(key: Key) -> Formulas:
     return _TABLE[key] if isinstance(key, str) else Geodesics(key)
 
 
-def turns_exactly(key: Key) -> bool:
-    """Whether the method takes a tangent UA to U expm A, as a square frame has no others."""
-    return isinstance(formulas(key), Geodesics) or key in ("polar_light", "quasi_geodesic")
-
-
 def as_method(key: Key | Retraction) -> Any:
     return Exponential(key) if isinstance(key, float) else key
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from .._linalg.dtypes import cast
 from .._linalg.elementary import conj, real
+from .._linalg.krylov import Operator
 from .._typing import Array
 from .mass import Mass, by_columns
 
@@ -76,6 +77,14 @@ class Driver:
     # Derivatives, such that df = Re tr(Zᴴ dx). The costs of the problems are summed.
 
     def value_and_gradient(self, cost: Cost, x: Vector) -> tuple[Array, Vector]:
+        raise NotImplementedError
+
+    def tracked_gradient(self, cost: Cost, x: Vector) -> Vector:
+        """The gradient, with derivatives by x and by whatever else the cost depends on."""
+        return self.value_and_gradient(cost, x)[1]
+
+    def linearise(self, function: Operator, x: Array, adjoint: bool) -> Operator:
+        """The derivative at x of a function that keeps the shape, or its `adjoint`."""
         raise NotImplementedError
 
     def hessian(self, cost: Cost, x: Vector) -> Callable[[Vector], Vector]:

@@ -181,8 +181,10 @@ class JaxBackend(Backend):
         )[1]
 
     def solve_at_zero(
-        self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
+        self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array] | None
     ) -> Array:
+        if constants is None:  # a rule must hold no tracers, so solve first; a compiler drops that
+            return _solve_at_zero(lambda change, _: change, _linear(solve, residual), ())
         return _solve_at_zero(solve, residual, tuple(constants))
 
     def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
@@ -233,15 +235,18 @@ def _solve_at_zero_jvp(solve: Callable[..., Array], primals: Any, tangents: Any)
     residual, constants = primals
     # The rule treats the constants as such, which is right once. Tie them to a tripwire.
     constants = _first_order_only(residual, constants)
+    return jnp.zeros_like(residual), _linear(solve, tangents[0], *constants)
+
+
+def _linear(solve: Callable[..., Array], rhs: Array, *constants: Array) -> Array:
     # This primitive is the public way to give a linear map, with loops inside, a transpose.
     # It reads its first argument only for derivatives of the constants, which cannot arise.
-    change = lax.custom_linear_solve(
+    return lax.custom_linear_solve(
         lambda x: x,
-        tangents[0],
-        lambda _, r: solve(r, *constants),
-        lambda _, r: jnp.conj(solve(jnp.conj(r), *constants)),
+        rhs,
+        lambda _, r: solve(r, False, *constants),
+        lambda _, r: jnp.conj(solve(jnp.conj(r), True, *constants)),
     )
-    return jnp.zeros_like(residual), change
 
 
 @jax.custom_jvp

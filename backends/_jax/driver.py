@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._frames.driver import Cost, Driver, Vector
+from .._linalg.krylov import Operator
 from .._random import jax_traces
 from .._typing import Array
 from . import cpu
@@ -33,6 +34,10 @@ class JaxDriver(Driver):
         value, pull_back = jax.vjp(cost, x)
         # JAX's own convention is df = Re tr(Zᵀ dx).
         return value, [Z.conj() for Z in pull_back(jnp.ones_like(value))[0]]
+
+    def linearise(self, function: Operator, x: Array, adjoint: bool) -> Operator:
+        linear: Operator = (jax.vjp if adjoint else jax.linearize)(function, x)[1]
+        return (lambda v: linear(v.conj())[0].conj()) if adjoint else linear
 
     def hessian(self, cost: Cost, x: Vector) -> Callable[[Vector], Vector]:
         product: Callable[[Vector], Vector]

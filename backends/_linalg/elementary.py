@@ -210,7 +210,9 @@ def table(b: Backend, like: Array, make: Callable[..., Array], *key: Hashable) -
 def table_slot(b: Backend, like: Array, *key: Hashable) -> list[Array]:
     """The list that holds the table of that `key` for arrays like `like`, if there is one yet."""
     place = b.device(like)  # two SYCL queues of one device print alike, and do not mix
-    return _slot(b.xp.__name__, place if isinstance(place, Hashable) else str(place), like.dtype, *key)
+    return _slot(
+        b.xp.__name__, place if isinstance(place, Hashable) else str(place), like.dtype, *key
+    )
 
 
 @functools.lru_cache(maxsize=1024)

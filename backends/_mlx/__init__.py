@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import NO_SECOND_DERIVATIVE, Backend
 from .._frames.mass import Mass
 from .._kernel import Kernel
-from .._linalg.dispatch import Rule, self_adjoint
+from .._linalg.dispatch import Rule
 from .._linalg.factorisations import factorise
 from .._partial import PartialBackend
 from .._registry import Library
@@ -75,13 +75,19 @@ class MlxBackend(PartialBackend):
         return self.constant(self.to_host(x), x) if self.known(x) else mx.stop_gradient(x)
 
     def solve_at_zero(
-        self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
+        self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array] | None
     ) -> Array:
-        def derivative(b: Backend, residual: Array, _: Array, change: Array) -> Array:
-            once = Rule(_refuse, _refuse)
-            return b.differentiate(once, lambda b, _, r: solve(r, *constants), residual, change)
+        def derivative(adjoint: bool, residual: Array, change: Array) -> Array:
+            def solved(b: Backend, _: Array, rhs: Array) -> Array:
+                return solve(rhs, adjoint, *(constants or ()))
 
-        return self.differentiate(self_adjoint(derivative), lambda b, r: mx.zeros_like(r), residual)
+            return self.differentiate(Rule(_refuse, _refuse), solved, residual, change)
+
+        rule = Rule(
+            lambda b, given, _, changes: derivative(False, given[0], changes[0]),
+            lambda b, given, _, gradient: (derivative(True, given[0], gradient),),
+        )
+        return self.differentiate(rule, lambda b, r: mx.zeros_like(r), residual)
 
 
 def _refuse(*_: Any) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import mlx.core as mx
 
 from .._frames.driver import Cost, Driver, Vector
+from .._linalg.krylov import Operator
 from .._typing import Array
 
 
@@ -23,6 +24,9 @@ class MlxDriver(Driver):
 
         (_, value), Z = mx.value_and_grad(total)(x)
         return value, Z
+
+    def linearise(self, function: Operator, x: Array, adjoint: bool) -> Operator:
+        return lambda v: (mx.vjp if adjoint else mx.jvp)(function, [x], [v])[1][0]
 
     def hessian(self, cost: Cost, x: Vector) -> Callable[[Vector], Vector]:
         # It is self-adjoint, and more of MLX's operations have a reverse mode than a forward one.

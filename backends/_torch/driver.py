@@ -6,6 +6,7 @@ from typing import TypeVar
 import torch
 
 from .._frames.driver import Cost, Driver, Vector
+from .._linalg.krylov import Operator
 from .._typing import Array
 from . import cpu
 from .private import transform_depth
@@ -42,6 +43,25 @@ class TorchDriver(Driver):
             return value, pull_back(torch.ones_like(value))[0]
         with torch.inference_mode(False), torch.enable_grad():
             return _gradient(cost, _leaves(x), again=False)
+
+    def tracked_gradient(self, cost: Cost, x: Vector) -> Vector:
+        if transform_depth():
+            return super().tracked_gradient(cost, x)
+        with torch.enable_grad():
+            leaves = [X if X.requires_grad else X.clone().requires_grad_() for X in x]
+            return _gradient(cost, leaves, again=True)[1]
+
+    def linearise(self, function: Operator, x: Array, adjoint: bool) -> Operator:
+        if adjoint and not transform_depth():
+            with torch.enable_grad():
+                y = function(leaf := x.detach().requires_grad_())
+            return lambda v: torch.autograd.grad(y, leaf, v, retain_graph=True)[0]
+        pull_back = torch.func.vjp(function, x)[1]
+        if adjoint:
+            return lambda v: pull_back(v)[0]
+        # As the adjoint of the adjoint, because forward mode cannot be nested in its own rule.
+        push = torch.func.vjp(pull_back, x)[1]
+        return lambda v: push((v,))[0]
 
     def hessian(self, cost: Cost, x: Vector) -> Callable[[Vector], Vector]:
         with torch.inference_mode(False), torch.enable_grad():

@@ -170,9 +170,9 @@ class TorchOperations(Backend):
         return copies if len(copies) > 1 else copies[0]  # type: ignore[no-any-return]
 
     def solve_at_zero(
-        self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array]
+        self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array] | None
     ) -> Array:
-        return SolveAtZero.apply(solve, residual, *constants)
+        return SolveAtZero.apply(solve, residual, *(constants or ()))
 
 
 class _Unchecked(TorchOperations):

@@ -79,28 +79,41 @@ class Largest(torch.autograd.Function):
         return Largest.apply(x), None
 
 
-class _FirstOrderOnly(torch.autograd.Function):
-    """Passes a derivative on, and raises if it is differentiated in turn."""
+def _solved(ctx: Any, adjoint: bool, rhs: Tensor) -> Any:
+    residual, *constants = ctx.saved_tensors
+    with torch.no_grad():
+        solution = ctx.solve(rhs.detach(), adjoint, *constants).detach()
+    return _Solved.apply(ctx.solve, adjoint, solution, rhs, residual, *constants)
+
+
+class _Solved(torch.autograd.Function):
+    """Passes a solution on. It is linear in its right-hand side; any other derivative raises."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(derivative: Tensor, *sources: Tensor) -> Tensor:
-        return derivative.clone()
+    def forward(solve: Any, adjoint: bool, solution: Tensor, *sources: Tensor) -> Tensor:
+        return solution.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        """Nothing is kept: there is no rule to keep it for."""
+        ctx.solve, ctx.adjoint, _, _, *saved = inputs
+        ctx.save_for_backward(*saved)
 
     @staticmethod
-    def backward(ctx: Any, *_: Any) -> Any:
-        raise NotImplementedError(NO_SECOND_DERIVATIVE)
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        if ctx.needs_input_grad[4]:
+            raise NotImplementedError(NO_SECOND_DERIVATIVE)
+        by_rhs = _solved(ctx, not ctx.adjoint, gradient)
+        return None, None, None, by_rhs, *[None for _ in ctx.saved_tensors]
 
-    jvp = backward
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> Any:
+        raise NotImplementedError(NO_SECOND_DERIVATIVE)
 
 
 class SolveAtZero(torch.autograd.Function):
-    """See `Backend.solve_at_zero`. The solve is self-adjoint, so both modes share one rule."""
+    """See `Backend.solve_at_zero`."""
 
     generate_vmap_rule = True
 
@@ -120,10 +133,8 @@ class SolveAtZero(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, change: Tensor, *__: Any) -> Any:
-        residual, *constants = ctx.saved_tensors
-        return _FirstOrderOnly.apply(ctx.solve(change.detach(), *constants), change, residual)
+        return _solved(ctx, False, change)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        constants = (None,) * (len(ctx.saved_tensors) - 1)
-        return None, SolveAtZero.jvp(ctx, None, gradient), *constants
+        return None, _solved(ctx, True, gradient), *[None for _ in ctx.saved_tensors[1:]]

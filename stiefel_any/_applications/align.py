@@ -2,6 +2,8 @@
 
 from typing import Any, Literal, TypeAlias, get_args
 
+import numpy as np
+
 from .._checks.inputs import entry
 from .._checks.scalars import choice
 from .._checks.sharding import keeps_sharding
@@ -29,18 +31,18 @@ def align(
 
     Parameters
     ----------
-    points : sequence of (n, p) arrays, or one (N, n, p) array
+    points : sequence of (n, p) arrays, or one (..., N, n, p) array
     mode : "sign" or "rotation"
         "sign" multiplies each column by ±1, or by a phase if complex. "rotation" solves the
         Procrustes problem, which also undoes swapped or mixed columns.
-    reference : array, shape (n, p), optional
+    reference : array, shape (..., n, p), optional
         By default the first frame stays, and each other one follows the aligned one before it.
     mass : optional
         As for `retract`.
 
     Returns
     -------
-    array, shape (N, n, p)
+    array, shape (..., N, n, p)
 
     Warns
     -----
@@ -58,7 +60,7 @@ def align(
     if reference is None:
         U = inputs.arrays[0]
         with inputs.b.context(U):
-            previous = inputs.b.xp.concat([U[:1, ...], U[:-1, ...]])
+            previous = inputs.b.xp.concat([U[..., :1, :, :], U[..., :-1, :, :]], axis=-3)
         inputs = inputs._replace(arrays=(U, previous))
     with explaining_axes(points):
         return inputs.run(_align, signs=mode == "sign", chain=reference is None)
@@ -80,7 +82,8 @@ def _align(
         return nearest_unitary(b, C)
 
     def names(k: int) -> tuple[str, str]:
-        return entry("points", [k]), entry("points", [k - 1]) if chain else "reference"
+        *at, i = map(int, np.unravel_index(k, C.shape[:-2]))
+        return entry("points", [*at, i]), entry("points", [*at, i - 1]) if chain else "reference"
 
     if signs:
         C = xp.sum(conj(b, U) * space.weigh(target), axis=-2, keepdims=True)

@@ -24,26 +24,28 @@ def barycenter(
 ) -> Barycenter[ArrayT]:
     """The frame U at which the gradient, Σ wᵢ ``inverse_retract(U, points[i])``, vanishes.
 
-    With an exponential method this is the Riemannian centre of mass. It needs values, so it does
-    not run under `jit`. On Dask arrays it **computes** one pass over the data, and `point` is lazy.
+    With an exponential method this is the Riemannian centre of mass. It has first derivatives by
+    the frames, the weights and `mass`. Under `jit` and `vmap`, a mean that fails is NaN. On Dask
+    arrays it **computes** one pass over the data, and `point` is lazy.
 
     Parameters
     ----------
-    points : sequence of (n, p) arrays, or one (N, n, p) array
-    weights : N non-negative numbers, optional
-        Scaled to sum to 1. Equal by default.
+    points : sequence of (n, p) arrays, or one (..., N, n, p) array
+        Leading axes are a batch of sets. They broadcast with those of `weights` and `initial`.
+    weights : non-negative numbers of shape (..., N), optional
+        Scaled to sum to 1. Equal by default. For one set, (N, 1) and (1, N) are one vector.
     method : str, Exponential or pair of functions
         As for `retract`.
-    initial : array, shape (n, p), optional
+    initial : array, shape (..., n, p), optional
         By default the frame nearest to the Euclidean mean or, with `step`, the first frame.
     step : float, optional
         Run Algorithm 1 of Jensen and Zimmermann, U ← retract(U, step · gradient). The default
-        takes full steps with Anderson mixing, and shortens those that overshoot.
+        is limited-memory BFGS, which also leaves the saddles that symmetric data have.
     tol : float, optional
         The bound on the gradient. By default 1e-10, or 128 ε √p in single precision.
     max_iter : int
     callback : callable, optional
-        Called as ``callback(iteration, residual)`` after each step.
+        Called as ``callback(iteration, residual)`` after each step. Not under `jit` or `vmap`.
     mass : optional
         As for `retract`.
 

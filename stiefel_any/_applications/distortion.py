@@ -21,10 +21,6 @@ Names = Callable[[int], tuple[str, str]]
 # A chart gives this angle 2.25 times its length, or twice this angle if it is Cayley's. The paper's
 # POD samples are up to 62° apart.
 _WIDE = math.radians(70)
-_STRETCH_TILTS = ("polar_light", "polar_light_cayley", "polar", "qr", "cholesky_qr")
-_STRETCH_TURNS = ("polar", "qr", "cholesky_qr")
-_STRETCH_HALVES = ("cayley", "polar_light_cayley")
-STRETCHING = {*_STRETCH_TILTS, *_STRETCH_HALVES}
 #: Columns can only have changed places if one overlaps its namesake by less than this.
 MIXED_DIAGONAL = 0.55
 
@@ -50,6 +46,11 @@ def reviewed_inverse(space: Space, U: Array, V: Array, *, key: Key, pairs: str) 
     return xi
 
 
+def stretched_angles(key: Key, turns: bool) -> set[str]:
+    """Those of `Traits.stretches` that count."""
+    return {kind for kind in formulas(key).TRAITS.stretches if turns or kind != "turns"}
+
+
 def warn_if_stretched(b: Backend, M: Array, key: Key, names: Names, turns: bool) -> None:
     """With `turns`, rotations inside the span count as well as angles between spans."""
     if not b.known(M):
@@ -57,12 +58,12 @@ def warn_if_stretched(b: Backend, M: Array, key: Key, names: Names, turns: bool)
     M = b.detach(M)
     I = eye(b, M)
     # Each is a multiple of the angle, and a Hermitian matrix of its squared cosines.
-    tests = []
-    if key in _STRETCH_TURNS and turns:
+    tests, stretched = [], stretched_angles(key, turns)
+    if "turns" in stretched:
         tests.append((1, sym(b, M) @ sym(b, M)))
-    elif key in _STRETCH_TILTS:
+    elif "tilts" in stretched:
         tests.append((1, b.gram(M, M)))
-    if key in _STRETCH_HALVES:
+    if "halves" in stretched:
         tests.append((2, (I + sym(b, M)) / 2))
     for multiple, squares in tests:
         if (b.read(b.norm(I - squares)) or 0.0) <= math.sin(_WIDE) ** 2:

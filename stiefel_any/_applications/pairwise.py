@@ -15,7 +15,7 @@ from ..backends._linalg.elementary import adjoint, eye, join
 from ..backends._linalg.spectra import Spectrum
 from ..backends._typing import Array, ArrayT, Stack
 from .overlaps import Pairs, overlaps
-from .tiles import ENTRIES, Measure, Tile, table
+from .tiles import ENTRIES, Corner, Measure, Tile, table
 
 # With no more rows than this for each column, a pair costs no more than its coordinates would.
 _SHORT = 4
@@ -70,7 +70,7 @@ def pairwise_distances(
     scalar=True,
     generic="it picks pairs from a stack, which then use other kernels",
 )
-def _tile(space: Space, U: Array, V: Array, *, beta: float, corner: str) -> Array:
+def _tile(space: Space, U: Array, V: Array, *, beta: float, corner: Corner) -> Array:
     b, tile, (n, p) = space.b, Tile.of(U, V, corner), U.shape[-2:]
 
     def measured(i: Array, j: Array, X: Array, Y: Array, mass: Any) -> tuple[Array, Array, Array]:

@@ -28,6 +28,14 @@ _MOST_FRAMES = 128
 Progress = Callable[[int, int], object]
 
 
+class Corner(NamedTuple):
+    """Where a tile begins in the table, and the argument that gives its columns."""
+
+    row: int
+    column: int
+    second: str
+
+
 class Measure(NamedTuple):
     """A distance. `tile` takes exact frames, (k, 1, n, p) and (1, m, n, p), and their `corner`."""
 
@@ -66,21 +74,20 @@ class Tile(NamedTuple):
     U: Array
     V: Array
     wanted: Array
-    corner: tuple[int, int]
-    second: str
+    corner: Corner
 
     @classmethod
-    def of(cls, U: Array, V: Array, corner: str) -> "Tile":
-        """From a kernel's arguments. `corner` reads like "0 others 128"."""
-        U, V, (i, second, j) = U[:, 0, ...], V[0, ...], corner.split()
+    def of(cls, U: Array, V: Array, corner: Corner) -> "Tile":
+        """From a kernel's arguments."""
+        U, V, (i, j, second) = U[:, 0, ...], V[0, ...], corner
         wanted, diagonal = np.ones((U.shape[0], V.shape[0]), bool), second == "points" and i == j
         V, wanted = (U, np.triu(wanted, 1)) if diagonal else (V, wanted)
-        return cls(U, V, wanted, (int(i), int(j)), second)
+        return cls(U, V, wanted, Corner(*corner))
 
     def locate(self, row: int, column: int) -> tuple[tuple[int, int], str]:
         """A pair's index in the table, and its name."""
-        i, j = self.corner[0] + int(row), self.corner[1] + int(column)
-        return (i, j), f"points[{i}] and {self.second}[{j}]"
+        i, j = self.corner.row + int(row), self.corner.column + int(column)
+        return (i, j), f"points[{i}] and {self.corner.second}[{j}]"
 
     def filled(self, b: Backend, parts: Sequence[tuple[Array, Array, Array]]) -> Array:
         """From parts (rows, columns, distances), with zeros for the pairs not wanted."""
@@ -129,7 +136,7 @@ def _tiles(
             diagonal = within and i == j
             Y, corner = (
                 X if diagonal else block(V, j),
-                f"{i} {'points' if within else 'others'} {j}",
+                Corner(i, j, "points" if within else "others"),
             )
             k, m, options = X.shape[0], Y.shape[0], {"corner": corner, **measure.options}
             if b.splits_rows:
@@ -154,10 +161,10 @@ def _on_coordinates(
     space: Space, Z: Array, *, tile: str, k: int, m: int, p: int, rounding: float, **options: Any
 ) -> Array:
     """For row blocks. Z holds the k frames of a tile's rows, and ends in the m of its columns."""
-    b, frames, (i, second, j) = space.b, stacked(space.b, Z, p), options["corner"].split()
+    b, frames, (i, j, second) = space.b, stacked(space.b, Z, p), options["corner"]
     inputs = Inputs(b, (frames[:k, ...], frames[-m:, ...]), None, rounding, space.mass)
-    U = exact_frames(inputs, 0, "points" if i == "0" else f"points[{i}:]")
-    V = exact_frames(inputs, 1, second if j == "0" else f"{second}[{j}:]")
+    U = exact_frames(inputs, 0, "points" if i == 0 else f"points[{i}:]")
+    V = exact_frames(inputs, 1, second if j == 0 else f"{second}[{j}:]")
     return KERNELS[tile].function(space, U[:, None, ...], V[None, ...], **options)
 
 

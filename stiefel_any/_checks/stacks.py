@@ -12,30 +12,35 @@ from .inputs import Inputs, check_shapes, convert, moveaxis_hint, prepare
 
 
 def prepare_points(points: Any, mass: Any = None, **others: Any) -> Inputs:
-    """As `prepare`, for N frames stacked to (N, n, p), then any single frames not None."""
-    named = {"points": stack("points", points)}
-    named |= {name: value for name, value in others.items() if value is not None}
+    """As `prepare`, for sets of frames, (..., N, n, p); then any others that are not None.
+
+    Those are one frame for each set. If they have batch axes, they get one of length 1 for the N.
+    """
+    named = {"points": stack("points", points, batches=True)}
+    for name, value in others.items():
+        if value is not None:
+            named[name] = value[..., None, :, :] if getattr(value, "ndim", 0) > 2 else value
     with explaining_axes(points):
         inputs = prepare(mass, **named)
     for name, x in list(zip(named, inputs.arrays, strict=True))[1:]:
-        if x.ndim != 2:
-            raise ValueError(f"{name} has shape {tuple(x.shape)}; pass one (n, p) frame.")
+        if x.ndim > 2 and x.shape[-3] != 1:
+            raise ValueError(f"{name} is a list of frames; pass one frame, or one stacked array.")
     return inputs
 
 
-def stack(name: str, frames: Any) -> Array:
-    """One (N, n, p) array, from such an array or from a sequence of (n, p) ones."""
+def stack(name: str, frames: Any, batches: bool = False) -> Array:
+    """One (N, n, p) array, from that or a sequence of (n, p) ones; or `batches` of such."""
     if isinstance(frames, np.ndarray) and frames.dtype == object:
         frames = _cells(name, frames)
     if find_backend(frames) is None:
         with explaining_axes(frames, name):
             frames = _stack_sequence(name, frames)
-    if frames.ndim != 3:
+    if frames.ndim < 3 or (frames.ndim > 3 and not batches):
         raise ValueError(
             f"{name} has shape {tuple(frames.shape)}; pass a sequence of (n, p) arrays or one "
             "(N, n, p) array."
         )
-    if frames.shape[0] == 0:
+    if frames.shape[-3] == 0:
         raise ValueError(f"{name} is empty; pass at least one frame.")
     return frames
 

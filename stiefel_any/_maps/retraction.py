@@ -17,7 +17,7 @@ from .._checks.values import (
     judge_pair,
     judge_step,
 )
-from .._methods import Key, Method, Retraction, describe, formulas, resolve, turns_exactly
+from .._methods import Key, Method, Retraction, describe, formulas, resolve
 from ..backends import Backend
 from ..backends._frames.orthonormal import polish
 from ..backends._frames.space import Space
@@ -180,7 +180,7 @@ def _retract_any(
     if check:
         check_finite(b, "xi", Z)
     U = polish(space, U, defect)
-    if U.shape[-2] == U.shape[-1] and turns_exactly(key):
+    if U.shape[-2] == U.shape[-1] and formulas(key).TRAITS.turns_exactly:
         V = b.combine((U, expm_skew(b, skew(b, space.gram(U, Z)))))
     else:
         xi = metrics.gradient(space, U, Z, 1.0)

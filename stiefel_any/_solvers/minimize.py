@@ -8,6 +8,7 @@ import numpy as np
 from .._checks.scalars import check_callback, choice, positive_number, whole_number
 from .._methods import Method, Retraction, resolve
 from ..backends._typing import ArrayT, Dense
+from .derivative import with_derivatives
 from .lbfgs import LBFGS
 from .loop import Loop
 from .objective import Function, Functions, Objective, Settings, numpy_driver
@@ -41,6 +42,7 @@ class Options(TypedDict, total=False):
     callback: Callable[[Minimum], object] | None
     verbose: bool
     mass: Any
+    differentiable: bool
 
 
 @overload
@@ -75,12 +77,13 @@ def minimize(
     callback: Callable[[Minimum], object] | None = None,
     verbose: bool = False,
     mass: Any = None,
+    differentiable: bool = False,
 ) -> Minimum:
     """A local minimum of a smooth real `cost` over frames, subspaces and free arrays.
 
     An iteration of the default solver costs one gradient, one retraction and four tall products.
     It runs whole under `jax.jit` and `vmap`, where `converged` replaces the error. On Dask arrays
-    it **computes**, and persists each iterate. To autodiff, the result is a constant.
+    it **computes**, and persists each iterate.
 
     Parameters
     ----------
@@ -97,9 +100,9 @@ def minimize(
     hessian : function, optional
         ``hessian(U, D)`` is the derivative of that gradient along D. Only the trust region uses
         it. Its default is autodiff if that gives the gradient, and else differences of gradients.
-    kinds : "frame", "subspace" or "free"; or one of these for each part of `start`
-        A subspace is a frame whose basis does not matter. A free array has any shape and values,
-        and each of its entries any unit.
+    kinds : "frame", "subspace", "rotation" or "free"; or one of these for each part of `start`
+        A subspace is a frame whose basis does not matter, and a rotation a real square one of
+        determinant +1. A free array has any shape and values, and each of its entries any unit.
     solver : "lbfgs" or "trust_region"
         Limited-memory BFGS, or Newton's method with truncated conjugate gradients.
     method : str, Exponential or pair of functions
@@ -129,6 +132,9 @@ def minimize(
     mass : optional
         As for `retract`: one for all frames and subspaces, or one for each part of `start`, with
         None for a part without. The gradient's norm needs B⁻¹, as `riemannian_gradient` does.
+    differentiable : bool
+        Give `point` and `cost` their first derivatives by whatever the cost and `mass` depend on.
+        They are NaN for a problem that has not converged. By default both are constants.
 
     Returns
     -------
@@ -183,6 +189,10 @@ def minimize(
     def solve() -> Minimum:
         settings = Settings(numpy_driver() if in_numpy else driver, arrays[0])
         with np.errstate(all="ignore"), settings:
-            return prepared(settings).finish()
+            run = prepared(settings)
+            result = run.finish()
+        if differentiable and driver.differentiates:
+            return with_derivatives(run, result, tree.parts(mass, "mass", spread=True))
+        return result
 
     return driver.run(solve)

@@ -1,6 +1,6 @@
 """The user's functions, on lists of parts, with their results checked."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, Literal, NamedTuple, Self
 
@@ -154,19 +154,33 @@ class Objective:
         if self.gradient is None:
             value, Z = driver.value_and_gradient(self._differentiable, x)
             return b.detach(value), [b.detach(part) for part in Z]
-        point = self._build(x)
-        if callable(self.gradient):
-            value, given = self.cost(point), self.gradient(point)
-        else:
-            pair = self.cost(point)
-            if not isinstance(pair, tuple | list) or len(pair) != 2:
-                raise TypeError(
-                    "With gradient=True, cost must return (value, gradient), got "
-                    f"{type(pair).__name__}."
-                )
-            value, given = pair
+        value, given = self._given_pair(x)
         value, *Z = driver.keep([self._value(value, x), *self._like(x, given, "gradient")])
         return b.detach(value), Z
+
+    def _given_pair(self, x: Vector) -> Sequence[Any]:
+        point = self._build(x)
+        if callable(self.gradient):
+            return self.cost(point), self.gradient(point)
+        pair = self.cost(point)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(
+                "With gradient=True, cost must return (value, gradient), got "
+                f"{type(pair).__name__}."
+            )
+        return pair
+
+    def tracked_value(self, x: Vector) -> Array:
+        """For parts in the user's library, with derivatives by them and by the cost's own data."""
+        return self._value(
+            self._given_pair(x)[0] if self.gradient is True else self.cost(self._build(x)), x
+        )
+
+    def tracked_gradient(self, x: Vector) -> Vector:
+        if self.gradient is None:
+            return self.driver.tracked_gradient(self._differentiable, x)
+        parts = self.tree.parts(self._given_pair(x)[1], "gradient")
+        return [self._converted(Z, X, "gradient", "start") for Z, X in zip(parts, x, strict=True)]
 
     def _build(self, x: Vector) -> Any:
         """The parts as the user's functions take them."""
@@ -187,6 +201,11 @@ class Objective:
         x, D = self.for_user(x), [copy(self.b, X) for X in self.for_user(D)]  # as for Z /= d
         result = self._outside(getattr(self, name), self._build(x), self._build(D))
         return self._for_solver(self._like(x, result, name))
+
+    def preconditioned(self, x: Vector, r: Vector) -> Vector:
+        """As `apply`, for parts in the user's library."""
+        function: Any = self.preconditioner
+        return self._like(x, function(self._build(x), self._build(r)), "preconditioner")
 
     def hessian_by_autodiff(self, x: Vector) -> Callable[[Vector], Vector]:
         product = self._outside(self.driver.hessian, self._differentiable, self.for_user(x))

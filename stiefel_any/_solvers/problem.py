@@ -14,6 +14,7 @@ import numpy as np
 
 from .._maps.retraction import _retract, gradient_kernel, retract
 from .._methods import Key, Retraction
+from ..backends import Backend
 from ..backends._frames.driver import Vector
 from ..backends._linalg.dtypes import copy
 from ..backends._linalg.elementary import sym
@@ -166,11 +167,7 @@ class Problem:
             return b.run(
                 gradient_kernel, (U, X), beta=_BETA[kind], name="Z", check=False, rounding=0.0
             )
-        # With BU at hand this applies no mass matrix; it makes one pass over split rows,
-        # and never waits for a device.
-        along, against = (U, U) if BU is None else (BU, U) if dual else (U, BU)
-        M = b.gram(against, X)
-        return self.driver.keep([X - along @ (sym(b, M) if kind == "frame" else M)])[0]
+        return self.driver.keep([projected(b, kind, U, BU, X, dual)])[0]
 
     def tangent(self, point: Point, v: Vector, dual: bool = False) -> Vector:
         """The projection of v onto the tangents or, if `dual`, onto B times the tangents."""
@@ -258,3 +255,15 @@ class Problem:
         """A copy, since the function may use one buffer for all its results."""
         z = self.objective.apply("preconditioner", x, r)
         return self.driver.keep([copy(self.b, X) for X in z])
+
+
+def projected(b: Backend, kind: str, U: Array, BU: Array, X: Array, dual: bool) -> Array:
+    """X on the tangents or, if `dual`, on B times the tangents. BU is None without a mass matrix.
+
+    This applies no mass matrix, makes one pass over split rows, and never waits for a device.
+    """
+    if kind == "free":
+        return X
+    along, against = (U, U) if BU is None else (BU, U) if dual else (U, BU)
+    M = b.gram(against, X)
+    return X - along @ (sym(b, M) if kind == "frame" else M)

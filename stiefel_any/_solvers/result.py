@@ -16,7 +16,7 @@ class Status(IntEnum):
 
 
 class Minimum(NamedTuple, Generic[PointT_co, ArrayT_co]):
-    """The result of `minimize`. To autodiff, it is a constant.
+    """The result of `minimize`. To autodiff it is a constant, unless `differentiable` is set.
 
     Attributes
     ----------

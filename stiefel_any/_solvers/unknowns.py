@@ -7,15 +7,16 @@ from .._checks.inputs import Inputs, convert, prepare
 from .._checks.mass import check_invertible
 from .._checks.scalars import choice
 from .._checks.values import check_finite
-from .._maps.nearest import project_kernel
+from .._maps.nearest import nearest_rotation, project_kernel, require_real_square
 from ..backends._frames.driver import Driver, Vector
 from ..backends._frames.mass import Mass
 from ..backends._linalg.dtypes import cast, copy, is_complex, real_dtype
+from ..backends._linalg.elementary import join
 from ..backends._registry import find_backend
 from ..backends._typing import Array
 from .trees import Tree
 
-_Kind: TypeAlias = Literal["frame", "subspace", "free"]
+_Kind: TypeAlias = Literal["frame", "subspace", "rotation", "free"]
 #: One for all parts, or in the form of `start`.
 Kinds: TypeAlias = _Kind | tuple[Any, ...] | list[Any] | Mapping[Any, Any]
 
@@ -72,7 +73,20 @@ def read_unknowns(
         inputs = prepare(own.detach(B) if own else B, **{name: X})
         if weight := inputs.mass:
             check_invertible(b, weight)
-        (U,) = driver.keep([inputs.run(project_kernel, check=True, name=name)])
+        if kind == "rotation":  # no path leads from a rotation to a reflection
+            kind, U = "frame", _as_rotation(inputs, name)
+        else:
+            U = inputs.run(project_kernel, check=True, name=name)
+        (U,) = driver.keep([U])
         unknowns.append(Unknown(kind, weight, driver.inverse(weight, U) if weight else None))
         x.append(b.detach(U))
     return unknowns, x
+
+
+def _as_rotation(inputs: Inputs, name: str) -> Array:
+    """A reflection has many nearest rotations. As a start any serves, so its last column flips."""
+    b, (X,) = inputs.b, inputs.arrays
+    require_real_square(b, name, X, "the kind 'rotation'")
+    is_unique = b.xp.isfinite(nearest_rotation(inputs, False))
+    Y = b.xp.where(is_unique, X, join(b, [X[..., :-1], X[..., -1:] / 2], -1))
+    return nearest_rotation(inputs._replace(arrays=(Y,)), True, name)

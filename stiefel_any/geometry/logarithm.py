@@ -201,7 +201,7 @@ def _shortest(b: Backend, problem: Problem, shot: Solution) -> Solution:
 
 
 def _with_derivative(space: Space, U: Array, V: Array, solution: Array, beta: float) -> Array:
-    """One Newton step from the constant `solution`: no change in value, the exact derivative."""
+    """One Newton step from the constant `solution`, as `implicit.py` explains."""
     b, (n, p) = space.b, U.shape[-2:]
     xi = project_tangent(space, U, solution)
     A = space.gram(U, xi)
@@ -222,9 +222,10 @@ def _with_derivative(space: Space, U: Array, V: Array, solution: Array, beta: fl
         F = b.inv(b.detach(E2))
         change = b.combine((basis, d - inside @ F), (gap, F))
     # Told that this is zero, a compiler drops all of it unless a derivative is taken.
-    return xi + b.solve_at_zero(lambda change: change, change, ())
+    return xi + b.solve_at_zero(lambda change, _: change, change, ())
 
 
-def _normal_equations(b: Backend, beta: float, rhs: Array, *differential: Array) -> Array:
+def _normal_equations(b: Backend, beta: float, rhs: Array, _: bool, *differential: Array) -> Array:
+    """They are their own adjoint."""
     with b.context(rhs):
         return Differential(*differential).solve(b, rhs, beta)

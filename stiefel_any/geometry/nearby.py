@@ -54,9 +54,9 @@ def _recorded(b: Recorder, pair: Pair, beta: float, tol: float | None, max_iter:
         A, residual = square_logarithm(b, M)
         b.guesses.assume(residual, tol)
         xi: Tall = U @ A
-        return xi
-    A, X = _shoot(b, M, beta, tol, min(max_iter, MAX_ITER))
-    xi = U @ A + (V - U @ M) @ X
+    else:
+        A, X = _shoot(b, M, beta, tol, min(max_iter, MAX_ITER))
+        xi = U @ A + (V - U @ M) @ X
     return xi
 
 

@@ -1,11 +1,14 @@
 """Frames and subspaces as features for scikit-learn. This needs the `sklearn` extra."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, Self, TypeAlias, get_args
 
-from .. import Chart, align, barycenter, chart, median, subspaces
+from .. import Chart, ConvergenceError, DomainError, align, barycenter, chart, median, subspaces
 from .._applications.align import Mode
+from .._applications.averaging import default_tolerance
 from .._applications.coordinates import dimension
-from .._checks.inputs import Inputs, convert, prepare
+from .._checks.inputs import Inputs, convert, entry, prepare
 from .._checks.scalars import choice
 from .._checks.stacks import stack
 from .._maps.projections import exact_frames
@@ -23,6 +26,7 @@ with requires("sklearn"):
 __all__ = ["TangentSpace"]
 
 _Kind: TypeAlias = Literal["frame", "subspace"]
+_MOST_ALIGNMENTS = 1000
 
 
 class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -87,7 +91,8 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
                 )
         else:
             choice("center", self.center, ("mean", "median"))
-            center = _on_host(self._average(inputs.restore(X), sample_weight))
+            with self._with_own_remedies():
+                center = _on_host(self._average(inputs.restore(X), sample_weight))
         # Exact, so that a centre of few digits passes its check in every later precision.
         center = exact_frames(prepare(self._weights(), center=center), 0, "center")
         self._chart_at(center, center)  # bad options are for `fit` to report
@@ -106,7 +111,8 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             )
         around, center = self._chart_at(self.center_, like)
         X = self._aligned(X, center) if X.shape[0] else X
-        return inputs.restore(around.coordinates(X))
+        with self._with_own_remedies():
+            return inputs.restore(around.coordinates(X))
 
     def inverse_transform(self, X: ArrayLike[ArrayT]) -> ArrayT:
         """The frames, (N, n, p), that have the coordinates `X`."""
@@ -133,11 +139,37 @@ class TangentSpace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             of_spans = subspaces.barycenter if self.center == "mean" else subspaces.median
             return of_spans(X, **options).point
         average = barycenter if self.center == "mean" else median
-        if self.align is not None:
-            # Some that follow one noisy frame would turn otherwise to follow the centre.
-            X = self._aligned(X, X[0, ...])
-            X = self._aligned(X, average(X, method=self.method, **options).point)
-        return average(X, method=self.method, **options).point
+        if self.align is None:
+            return average(X, method=self.method, **options).point
+        # The frames turn to follow the centre, which then moves to follow them.
+        found = average(self._aligned(X, X[0, ...]), method=self.method, **options)
+        tol = 2 * default_tolerance(found.point)
+        for _ in range(_MOST_ALIGNMENTS):
+            aligned = self._aligned(X, found.point)
+            found = average(aligned, method=self.method, initial=found.point, **options)
+            if found.residuals[0] <= tol:
+                return found.point
+        raise ConvergenceError("The alignment does not settle.", residual=found.residuals[0])
+
+    @contextmanager
+    def _with_own_remedies(self) -> Iterator[None]:
+        """The functions' errors advise arguments that an estimator does not have."""
+        advice = 'Pass a frame of your own as center, or try the other of "mean" and "median".'
+        if self.kind == "frame":
+            advice = (
+                'If the bases are arbitrary, as after separate SVDs, pass align="sign", '
+                'align="rotation" or kind="subspace". Otherwise pass method="exp", which has the '
+                "widest domain, or a frame of your own as center."
+            )
+        try:
+            yield
+        except DomainError as error:
+            cause = f"{entry('X', error.index)} lies outside the chart at the centre."
+            raise DomainError(f"{cause} {advice}", error.index) from None
+        except ConvergenceError as error:
+            cause = f"The centre, or a logarithm at it, stays at the residual {error.residual:.2e}."
+            error.args = (f"{cause} {advice}",)
+            raise
 
     def _aligned(self, X: Array, reference: Array) -> Array:
         if self.align is None or self.kind == "subspace":

@@ -9,7 +9,9 @@ from ..backends._typing import Array
 from ..geometry.split import Split, split_form
 from ..geometry.step import Pair
 from ..geometry.variation import Variation, varied_form
-from .protocol import Coefficients
+from .protocol import Coefficients, Traits
+
+TRAITS = Traits(stretches=("halves",), turns_exactly=False)
 
 
 def _factor(b: Backend, A: Array, G: Array) -> Array:

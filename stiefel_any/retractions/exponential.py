@@ -14,7 +14,7 @@ from ..geometry.nearby import find_logarithm
 from ..geometry.split import Split
 from ..geometry.step import Pair, Step
 from ..geometry.variation import Variation, varied_form
-from .protocol import Coefficients
+from .protocol import Coefficients, Traits
 
 
 class Geodesics(NamedTuple):
@@ -23,6 +23,10 @@ class Geodesics(NamedTuple):
     beta: float
     tol: float | None = None
     max_iter: int = MAX_ITER
+
+    @property
+    def TRAITS(self) -> Traits:
+        return Traits(stretches=(), turns_exactly=True)
 
     def retract(self, b: Backend, step: Step) -> Tall:
         return geodesic(b, step, beta=self.beta)

@@ -11,7 +11,9 @@ from ..backends._linalg.equations import solve_lyapunov
 from ..backends._linalg.spectra import Spectrum
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
-from .protocol import Coefficients
+from .protocol import Coefficients, Traits
+
+TRAITS = Traits(stretches=("tilts", "turns"), turns_exactly=False)
 
 
 def retract(b: Backend, step: Step) -> Tall:

@@ -15,7 +15,9 @@ from ..backends._linalg.polar import polar_decomposition
 from ..backends._linalg.spectra import Rotations, Spectrum
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
-from .protocol import Coefficients
+from .protocol import Coefficients, Traits
+
+TRAITS = Traits(stretches=("tilts",), turns_exactly=True)
 
 MatrixFunction = Callable[[Backend, Array], Array]
 

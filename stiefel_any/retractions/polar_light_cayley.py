@@ -9,7 +9,9 @@ from ..backends._linalg.spectra import Rotations
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
 from . import polar_light
-from .protocol import Coefficients
+from .protocol import Coefficients, Traits
+
+TRAITS = Traits(stretches=("tilts", "halves"), turns_exactly=False)
 
 
 def retract(b: Backend, step: Step) -> Tall:

@@ -1,7 +1,7 @@
 """What a method must offer."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 from ..backends import Backend
 from ..backends._frames.tall import Tall
@@ -12,8 +12,21 @@ from ..geometry.step import Pair, Step
 Coefficients: TypeAlias = Callable[[Backend, Array], tuple[Array, Array]]
 
 
+class Traits(NamedTuple):
+    """What other code must know of a method."""
+
+    #: The angles θ that its chart stretches to tan θ: those between spans, those of rotations
+    #: inside a span as well, or half of either. A wide one draws a warning.
+    stretches: tuple[Literal["tilts", "turns", "halves"], ...]
+    #: Whether it takes a tangent UA to U expm A.
+    turns_exactly: bool
+
+
 class Formulas(Protocol):
     """A module of this package, or an object that acts like one."""
+
+    @property
+    def TRAITS(self) -> Traits: ...
 
     def retract(self, b: Backend, step: Step) -> Tall: ...
 

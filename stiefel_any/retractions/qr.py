@@ -10,7 +10,9 @@ from ..backends._linalg.elementary import bounded, eye
 from ..backends._linalg.equations import solve_triangular_lyapunov
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
-from .protocol import Coefficients
+from .protocol import Coefficients, Traits
+
+TRAITS = Traits(stretches=("tilts", "turns"), turns_exactly=False)
 
 
 def retract(b: Backend, step: Step) -> Tall:

@@ -14,7 +14,9 @@ from ..backends._typing import Array
 from ..geometry.split import Split, split_form
 from ..geometry.step import Pair
 from ..geometry.variation import Variation, varied_form
-from .protocol import Coefficients
+from .protocol import Coefficients, Traits
+
+TRAITS = Traits(stretches=(), turns_exactly=True)
 
 
 def tilt(b: Backend, step: Split) -> Tall:

@@ -6,13 +6,15 @@ from typing import Any
 from .._applications.averaging import Barycenter, Options, average
 from .._applications.fields import MeanField, MedianField
 from ..backends._typing import ArrayLike, ArrayT, Stack
-from ._chart import SubspaceChart
+from ._chart import ChordalChart, SubspaceChart
+from ._maps import SpanMetric, is_chordal
 
 
 def barycenter(
     points: Stack[ArrayT],
     *,
     weights: Any = None,
+    metric: SpanMetric = "geodesic",
     initial: ArrayLike[ArrayT] | None = None,
     step: float | None = None,
     tol: float | None = None,
@@ -23,8 +25,11 @@ def barycenter(
     """The span with the least weighted sum of squared `distance` to the spans of `points`.
 
     Arguments, result and errors are those of `stiefel_any.barycenter`. `point` is the basis nearest
-    to the frame of greatest weight, or the first such. Spans that lie far apart can have several
-    local minima; `initial` chooses among them.
+    to the frame of greatest weight, or the first such.
+
+    The "chordal" mean is the dominant eigenspace of Σ wᵢUᵢUᵢᴴ, and needs no `initial` or `step`.
+    The "geodesic" one descends from there. Spans that lie far apart can give it several local
+    minima; `initial` chooses among them, and the order of the spans does not.
 
     Examples
     --------
@@ -33,7 +38,8 @@ def barycenter(
     array([0.8, 0.6])
     """
     options = Options(weights, initial, step, tol, max_iter, callback, mass)
-    return average(MeanField, SubspaceChart(), points, options)
+    chart = ChordalChart() if is_chordal(metric) else SubspaceChart()
+    return average(MeanField, chart, points, options)
 
 
 def median(

@@ -1,10 +1,11 @@
 """Angles, geodesics and their inverse, between subspaces."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 from .._checks.inputs import prepare, prepare_any_widths
 from .._checks.mass import check_definite
+from .._checks.scalars import choice
 from .._checks.sharding import keeps_sharding
 from .._checks.values import check_finite, check_move, check_point, first_failure, tangent_tolerance
 from .._maps.curves import Curve, curve
@@ -18,6 +19,8 @@ from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import metrics
 from ..geometry.step import Pair, Step
 from ._formulas import geodesic, logarithm, principal_angles
+
+SpanMetric: TypeAlias = Literal["geodesic", "chordal"]
 
 
 @keeps_sharding("U", "V", axes=1)
@@ -65,12 +68,20 @@ def angles(
 
 
 def distance(
-    U: ArrayLike[ArrayT], V: ArrayLike[ArrayT], *, check: bool = True, mass: Any = None
+    U: ArrayLike[ArrayT],
+    V: ArrayLike[ArrayT],
+    *,
+    metric: SpanMetric = "geodesic",
+    check: bool = True,
+    mass: Any = None,
 ) -> ArrayT:
     """The length of the shortest geodesic between two spans: the 2-norm of their `angles`.
 
-    Arguments are as for `log`, and the result has shape (...). Its gradient is taken to be zero
-    where the spans agree exactly.
+    With ``metric="chordal"`` it is the 2-norm of their sines, ‖V - UUᴴV‖. That is cheaper, is
+    smooth at right angles, and gives Gaussian kernels that are positive definite.
+
+    The other arguments are as for `log`, and the result has shape (...). Its gradient is taken to
+    be zero where the spans agree exactly.
 
     Examples
     --------
@@ -78,7 +89,8 @@ def distance(
     >>> float(subspaces.distance([[1, 0], [0, 1], [0, 0]], [[0, 1], [1, 0], [0, 0]]))
     0.0
     """
-    return prepare(mass, check, U=U, V=V).run(_distance, check=bool(check))
+    job = _chordal_distance if is_chordal(metric) else _distance
+    return prepare(mass, check, U=U, V=V).run(job, check=bool(check))
 
 
 def exp(
@@ -167,6 +179,10 @@ def project_tangent(
     return prepare(mass, check, U=U, Z=Z).run(_project_tangent, check=bool(check))
 
 
+def is_chordal(metric: SpanMetric) -> bool:
+    return choice("metric", metric, get_args(SpanMetric)) == "chordal"
+
+
 def _wider_first(U: Array, V: Array) -> tuple[Array, Array]:
     return (U, V) if U.shape[-1] >= V.shape[-1] else (V, U)
 
@@ -209,6 +225,13 @@ def log_kernel(
 def _distance(space: Space, U: Array, V: Array, *, check: bool, rounding: float) -> Array:
     xi = log_kernel.function(space, U, V, aligned=False, check=check, rounding=rounding)
     return metrics.norm(space, U, xi, 1.0)[..., 0, 0]
+
+
+@kernel("subspace_chordal_distance", scalar=True)
+def _chordal_distance(space: Space, U: Array, V: Array, *, check: bool, rounding: float) -> Array:
+    U, V = _exact(space, U, V, check, rounding)
+    K = space.b.combine((U, -space.gram(U, V)), (V, None))
+    return metrics.norm(space, U, K, 1.0)[..., 0, 0]
 
 
 @kernel("subspace_exp")

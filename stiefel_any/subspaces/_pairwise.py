@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._applications.overlaps import Pairs, overlaps
-from .._applications.tiles import Measure, Tile, table
+from .._applications.tiles import Corner, Measure, Tile, table
 from ..backends import Backend
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
@@ -13,7 +13,7 @@ from ..backends._linalg.elementary import dot, eye, root
 from ..backends._linalg.series import Series
 from ..backends._typing import Array, ArrayT, Stack
 from ._formulas import log_factor
-from ._maps import distance
+from ._maps import SpanMetric, distance, is_chordal
 
 #: θ² / sin² θ at x = sin² θ.
 _SQUARED_RATIO = Series(
@@ -25,13 +25,15 @@ def pairwise_distances(
     points: Stack[ArrayT],
     others: Stack[ArrayT] | None = None,
     *,
+    metric: SpanMetric = "geodesic",
     callback: Callable[[int, int], object] | None = None,
     mass: Any = None,
 ) -> ArrayT:
     """The `distance` from each span of `points` to each of `others`, as an (N, M) table.
 
-    The cost is one Gram product of all the columns, and the singular values of its p × p blocks.
-    Arguments, accuracy and symmetry are as for `stiefel_any.pairwise_distances`.
+    The cost is one Gram product of all the columns, and for the "geodesic" `metric` the singular
+    values of its p × p blocks. The other arguments, the accuracy and the symmetry are as for
+    `stiefel_any.pairwise_distances`.
 
     Examples
     --------
@@ -39,15 +41,22 @@ def pairwise_distances(
     >>> subspaces.pairwise_distances([[[1], [0]]], [[[-1], [0]], [[0.6], [0.8]]]).round(4)
     array([[0.    , 0.9273]])
     """
-    measure = Measure(_tile, {}, lambda U, V, B: distance(U, V, mass=B))
+    options = {"chordal": is_chordal(metric)}
+    measure = Measure(_tile, options, lambda U, V, B: distance(U, V, metric=metric, mass=B))
     return table(points, others, mass, measure, callback)
 
 
 @kernel("subspace_distance_tile", scalar=True, generic="it needs singular values")
-def _tile(space: Space, U: Array, V: Array, *, corner: str) -> Array:
+def _tile(space: Space, U: Array, V: Array, *, corner: Corner, chordal: bool) -> Array:
     b, tile = space.b, Tile.of(U, V, corner)
     found = overlaps(space, tile.U, tile.V, tile.wanted, spans=True)
-    return tile.filled(b, [(x.rows, x.columns, _lengths(b, x)) for x in found])
+    lengths = _chords if chordal else _lengths
+    return tile.filled(b, [(x.rows, x.columns, lengths(b, x)) for x in found])
+
+
+def _chords(b: Backend, pairs: Pairs) -> Array:
+    M, S = pairs.M, pairs.S
+    return root(b, M.shape[-1] - dot(b, M, M) if S is None else dot(b, S, eye(b, S)))[:, 0, 0]
 
 
 def _lengths(b: Backend, pairs: Pairs) -> Array:

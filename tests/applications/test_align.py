@@ -77,5 +77,5 @@ def test_bad_options():
         st.align([np.eye(2)], mode="flip")
     with pytest.raises(ValueError, match="reference is not orthonormal"):
         st.align([np.eye(2)], reference=np.ones((2, 2)))
-    with pytest.raises(ValueError, match=r"one \(n, p\) frame"):
-        st.align([np.eye(2)], reference=np.eye(2)[None])
+    with pytest.raises(ValueError, match="one frame, or one stacked array"):
+        st.align([np.eye(2)] * 2, reference=[np.eye(2)] * 2)

@@ -108,5 +108,5 @@ def test_the_derivative_by_the_frames(rng, library, weights):
 def test_errors_name_the_median(rng):
     with pytest.raises(st.ConvergenceError, match="median did not converge in 1 steps"):
         st.median(cloud(rng), max_iter=1)
-    with pytest.raises(st.DomainError, match=r"points\[1\].*estimate of the median"):
+    with pytest.raises(st.DomainError, match=r"points\[[01]\].*estimate of the median"):
         st.median([np.eye(2), np.diag([1, -1])])

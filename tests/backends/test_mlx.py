@@ -148,8 +148,8 @@ def test_what_has_no_derivative_says_so(rng):
         mx.grad(lambda V: mx.grad(lambda V: st.log(U, V).sum())(V).sum())(V)
     with pytest.raises(NotImplementedError, match="no derivative of eigh, svd or qr"):
         mx.grad(lambda V: get_backend(V).svd(V)[1].sum())(V)
-    with pytest.raises(TypeError, match="weights is read on the host"):
-        mx.grad(lambda w: st.barycenter([U, V], weights=w).point.sum())(mx.ones(2))
+    with pytest.raises(TypeError, match="parameters is read on the host"):
+        mx.grad(lambda t: st.interpolate(t, [U, V])(0.5).sum())(mx.arange(2.0))
     with pytest.raises(ValueError, match="not tangent"):
         mx.grad(lambda xi: st.retract(U, xi).sum())(U)
 

@@ -146,3 +146,18 @@ def test_bad_input(rng):
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+@pytest.mark.parametrize("mode", ["sign", "rotation"])
+def test_aligned_features_have_mean_zero(rng, mode):
+    X = st.project(np.eye(8, 3) + 0.25 * rng.standard_normal((40, 8, 3)))
+    X = X * rng.choice([-1, 1], (40, 1, 3))
+    assert abs(TangentSpace(align=mode).fit_transform(X).mean(axis=0)).max() < 1e-9
+
+
+def test_errors_name_the_estimator_s_own_remedies():
+    X = np.stack([np.eye(4, 2), np.eye(4, 2) * [1, -1]])
+    for call in (TangentSpace().fit, TangentSpace().fit(X[:1]).transform):
+        with pytest.raises(st.DomainError, match=r'X\[1\].*align="sign"') as caught:
+            call(X)
+        assert not any(word in str(caught.value) for word in ("st.align", "initial", "max_iter"))

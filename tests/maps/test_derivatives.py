@@ -235,7 +235,5 @@ def test_errors_still_raise_under_grad(auto):
 
 def test_host_numbers_refuse_a_derivative(auto):
     frames = auto.array(np.stack([np.eye(2)] * 2))
-    with pytest.raises(TypeError, match="weights is read on the host"):
-        auto.call(
-            auto.func.grad(lambda w: st.barycenter(frames, weights=w).point.sum()), [1.0, 2.0]
-        )
+    with pytest.raises(TypeError, match="parameters is read on the host"):
+        auto.call(auto.func.grad(lambda t: st.interpolate(t, frames)(1.5).sum()), [1.0, 2.0])

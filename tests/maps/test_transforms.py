@@ -189,11 +189,6 @@ def test_the_operators_stay_out_of_cuda_graphs():
         assert torch.Tag.cudagraph_unsafe in operator.default.tags
 
 
-def test_barycenter_says_that_it_cannot_be_traced():
-    with pytest.raises(TypeError, match="outside jit"):
-        jax.jit(lambda points: st.barycenter(points).point)(np.stack([np.eye(2)] * 2))
-
-
 @pytest.mark.longer
 def test_jax_may_switch_double_precision_on_and_off(rng):
     U, xi = truth.sample(rng, 4, 2, dtype="float32")

@@ -1,6 +1,6 @@
 """What a user writes. A checker reads it, and a test runs `main` to see that its types are true."""
 
-from typing import Any, assert_type
+from typing import Any, TypeVar, assert_type
 
 import dask.array as da
 import jax
@@ -14,6 +14,12 @@ import stiefel_any as st
 from stiefel_any import subspaces
 
 NumPy = NDArray[Any]
+A = TypeVar("A", bound=st.Array)
+
+
+def generic(X: A, Z: A) -> A:
+    U = st.project(X)
+    return st.barycenter([U, st.retract(U, 0.1 * st.project_tangent(U, Z))]).point
 
 
 def step(X: Tensor) -> Tensor:
@@ -111,6 +117,8 @@ def main() -> None:
     N, T = np.eye(3, 2, dtype=np.int64), torch.eye(3, 2, dtype=torch.float64)
     U = torch.nn.Parameter(T)
     every_function(U, step(T + 0.1))
+    assert_type(generic(T, T + 1), Tensor)
+    assert_type(generic(jax.numpy.eye(3, 2), jax.numpy.ones((3, 2))), jax.Array)
     every_library(N, T, jax.numpy.asarray(N), da.Array.rechunk(da.asarray(in_double(N))))
     several_unknowns(U, N)
     every_kind_of_method(T)
