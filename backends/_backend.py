@@ -20,7 +20,7 @@ from ._linalg.dispatch import Rule
 from ._linalg.dtypes import copy, is_complex
 from ._linalg.elementary import adjoint, dot, eye
 from ._linalg.guesses import Guesses
-from ._typing import Array, DType, Evaluated, Namespace, RowSums, Term
+from ._typing import Array, DType, Namespace, Term
 
 T = TypeVar("T")
 
@@ -89,8 +89,8 @@ class Backend:
         """L, L⁻¹ and W⁻¹ for M = LW without pivoting."""
         return equations.lu_factors(self, M)
 
-    def hermitian_product(self, X: Array, Y: Array, *, skew: bool = False) -> Array:
-        """X @ Y, where that is known to be Hermitian, or `skew`."""
+    def hermitian_product(self, X: Array, Y: Array) -> Array:
+        """X @ Y, where that is known to be Hermitian."""
         return X @ Y
 
     def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
@@ -107,24 +107,14 @@ class Backend:
         X = self.detach(X)
         return self.xp.sqrt(dot(self, X, X))
 
-    # Passes over tall arrays. A library may do all the jobs of one on a block of rows at a time.
+    # Tall arrays.
 
-    def row_sums(self, sums: RowSums) -> list[Array]:
-        """The results of the function on its arrays."""
-        return sums.function(*sums.arrays)
-
-    def evaluate(
-        self, terms: Sequence[Term], sums: RowSums | None = None, spare: Array = None
-    ) -> Evaluated:
-        """Y, the sum of `terms`, and ``sums.function(Y, *sums.arrays)``.
-
-        `spare` is an array of the terms that is not needed again, and may be overwritten.
-        """
+    def evaluate(self, terms: Sequence[Term], spare: Array = None) -> Array:
+        """The sum of `terms`. `spare` is an array of theirs that may be overwritten."""
         pairs = [
             (X, C) if not isinstance(C, float) else (X if C == 1 else C * X, None) for X, C in terms
         ]
-        Y = self.combine(*pairs)
-        return Evaluated(Y, sums.function(Y, *sums.arrays) if sums else [])
+        return self.combine(*pairs)
 
     reduce = span.reduce
 

@@ -1,6 +1,6 @@
 """Names for what no common static type describes, and the records that backends receive."""
 
-from collections.abc import Callable, Iterator, Sequence, ValuesView
+from collections.abc import Iterator, Sequence, ValuesView
 from typing import TYPE_CHECKING, Any, NamedTuple, Never, Protocol, Self, TypeAlias
 
 #: Inside the library, an array is of any kind.
@@ -103,17 +103,3 @@ class Term(NamedTuple):
     @property
     def is_product(self) -> bool:
         return not isinstance(self.factor, float)
-
-
-class RowSums(NamedTuple):
-    """A function of tall arrays whose results add up over their rows, as Gram products do."""
-
-    function: Callable[..., list[Array]]
-    arrays: tuple[Array, ...] = ()
-
-
-class Evaluated(NamedTuple):
-    """A new tall array, and the sums that were taken on the way."""
-
-    array: Array
-    sums: list[Array]

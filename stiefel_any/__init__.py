@@ -13,15 +13,15 @@ if not _os.path.isdir(_os.path.join(__path__[0], "backends")):
     __path__.append(_os.path.dirname(__path__[0]))
 
 from . import backends, examples, integrations, subspaces
-from ._applications.align import align
-from ._applications.averaging import Barycenter
-from ._applications.barycenter import barycenter, median
-from ._applications.coordinates import Chart, chart
-from ._applications.interpolants import Interpolant
-from ._applications.interpolation import interpolate
-from ._applications.pairwise import pairwise_distances
+from ._averages.align import align
+from ._averages.averaging import Barycenter
+from ._averages.barycenter import barycenter, median
 from ._checks.errors import ChartWarning, ConvergenceError, DomainError
 from ._config import show_config
+from ._coordinates.chart import Chart, chart
+from ._distances.pairwise import pairwise_distances
+from ._interpolation.interpolants import Interpolant
+from ._interpolation.interpolate import interpolate
 from ._maps.curves import Curve, connect, curve
 from ._maps.projections import is_point, is_tangent, project, project_tangent
 from ._maps.retraction import inverse_retract, retract

@@ -25,9 +25,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=NAMES, scope="session")
+@pytest.fixture(params=NAMES + ["torch.cpu"] * ("torch" in NAMES), scope="session")
 def lib(request):
-    return Library(request.param)
+    """Plain "torch" takes a device's route, and "torch.cpu" the one that CPU tensors take."""
+    return Library(request.param.partition(".")[0])
 
 
 @pytest.fixture(params=[name for name in NAMES if name != "dask"], scope="session")
@@ -102,7 +103,7 @@ def pytest_collection_modifyitems(config, items):
         if library_of(params) == "jax" and params.keys() & {"lib", "eager", "library"}:
             # One process for JAX's eager tests, which then compiles each operation once.
             item.add_marker(pytest.mark.xdist_group("jax"))
-        longer = is_marked(item, params, "longer")
+        longer = is_marked(item, params, "longer") or params.get("lib") == "torch.cpu"
         in_pass = longer == config.option.longer and not (
             longer and is_marked(item, params, "sampled")
         )

@@ -77,10 +77,10 @@ def crossing() -> list[Table]:
     table = Table("crossing", "Kernels: times faster", ["dtype", "shape", *names])
 
     def limited(columns: int, call: Callable[[], Array]) -> Callable[[], Array]:
-        memory = _numpy._MEMORY._replace(widest=(columns, columns))
+        memory = _numpy._BUFFERS._replace(widest=(columns, columns))
 
         def run() -> Array:
-            _numpy._MEMORY = memory
+            _numpy._BUFFERS = memory
             return call()
 
         return run

@@ -11,10 +11,9 @@ import numpy as np
 
 from .._backend import Backend
 from .._linalg import factorisations
-from .._linalg.dtypes import eps
+from .._linalg.dtypes import eps, primitive
 from .._linalg.elementary import adjoint, block, conj, diagonal, eye, largest, nan_unless, real
 from .._linalg.factorisations import finite, in_pieces
-from .._linalg.primitive import primitive
 from .._typing import Array
 
 Factors = Sequence[Array]

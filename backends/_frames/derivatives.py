@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 from .._linalg.dispatch import Rule, self_adjoint
 from .._linalg.elementary import adjoint, sym, triangle
 from .._linalg.equations import solve_sylvester
-from .._linalg.spectra import Spectrum
 from .._typing import Array
 from .space import Space
 from .tall import Tall, evaluated, gram
@@ -16,18 +15,12 @@ if TYPE_CHECKING:
     from .._backend import Backend
 
 
-def polar_differential(
-    b: Backend, Y: Tall, V: Tall, dY: Tall, axes: Spectrum | None = None
-) -> Tall:
+def polar_differential(b: Backend, Y: Tall, V: Tall, dY: Tall) -> Tall:
     """VΩ + (dY - VW) P⁻¹ for Y = VP, where W = Vᴴ dY and PΩ + ΩP = W - Wᴴ."""
     dY = evaluated(dY)
-    W = gram(V, dY)
-    if axes is None:
-        P = sym(b, gram(V, Y))
-        S = b.inv(P)
-        omega = solve_sylvester(b, P, S, W - adjoint(b, W))
-    else:
-        S, omega = axes.matrix(b, 1 / axes.sigma), axes.sylvester(b, W - adjoint(b, W))
+    W, P = gram(V, dY), sym(b, gram(V, Y))
+    S = b.inv(P)
+    omega = solve_sylvester(b, P, S, W - adjoint(b, W))
     dV: Tall = V @ omega + (dY - V @ W) @ S
     return dV
 
@@ -47,22 +40,13 @@ def _inverse_r(b: Backend, Y: Tall, V: Tall) -> Array:
     return b.inv(triangle(b, gram(V, Y), 1.0))
 
 
-def polar_rule(axes: list[Spectrum]) -> Rule:
-    """`axes` may hold the spectrum of YᴴY. It is a constant, so higher derivatives do without."""
-
-    def derivative(b: Backend, Y: Array, V: Array, dY: Array) -> Array:
-        known = axes[-1] if axes and not b.tracked(Y) else None
-        return polar_differential(b, *_as_sums(b, Y, V, dY), known).evaluate()
-
-    return self_adjoint(derivative)
-
-
 def _pull_qr(b: Backend, arrays: Any, result: Array, gradient: Array) -> tuple[Array]:
     Y, V, G = _as_sums(b, arrays[0], result, gradient)
     T = triangle(b, gram(V, G), 0.5)
     return (((G - V @ (T + adjoint(b, T))) @ adjoint(b, _inverse_r(b, Y, V))).evaluate(),)
 
 
+POLAR = self_adjoint(lambda b, *arrays: polar_differential(b, *_as_sums(b, *arrays)).evaluate())
 QR = Rule(lambda b, Y, V, dY: qr_differential(b, *_as_sums(b, Y[0], V, dY[0])).evaluate(), _pull_qr)
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from .._linalg.dtypes import cast
 from .._linalg.elementary import conj, real
-from .._linalg.krylov import Operator
+from .._linalg.equations import Operator
 from .._typing import Array
 from .mass import Mass, by_columns
 

@@ -34,7 +34,7 @@ def run_ahead(b: Backend, like: Array, function: Callable[[Backend], T], rough: 
         return function(b)
     attempt = first = Attempt.ROUGH if rough else Attempt.FIRST
     while attempt <= Attempt.ROUGH:  # the later ones would cost more calls than the reads they save
-        guesses = _OnDevice(b, attempt, may_glance=attempt == first)
+        guesses = _OnDevice(b, attempt, may_read=attempt == first)
         try:
             try:
                 result = function(guesses.guesser)
@@ -49,8 +49,8 @@ def run_ahead(b: Backend, like: Array, function: Callable[[Backend], T], rough: 
 
 
 class _OnDevice(Guesses):
-    def __init__(self, b: Backend, attempt: Attempt, may_glance: bool) -> None:
-        self.attempt, self._b, self._may_glance = attempt, b, may_glance
+    def __init__(self, b: Backend, attempt: Attempt, may_read: bool) -> None:
+        self.attempt, self._b, self._may_read = attempt, b, may_read
         self._made: list[tuple[Array, float, Attempt]] = []
         #: The backend for this one call.
         self.guesser = copy.copy(b)
@@ -59,11 +59,11 @@ class _OnDevice(Guesses):
     def assume(self, size: Array, limit: float, retry: Attempt = Attempt.GENERIC) -> None:
         self._made.append((self._b.detach(size), limit, retry))
 
-    def glance(self, size: Array, limit: float) -> float | None:
+    def read_bound(self, size: Array, limit: float) -> float | None:
         """A map may spend one read on this. Beyond `limit`, the guessing ends."""
-        if not self._may_glance:
+        if not self._may_read:
             return None
-        self._may_glance = False
+        self._may_read = False
         value = self._test(self._b.detach(size))
         if value is not None and value > limit:
             self.end()

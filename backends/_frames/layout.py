@@ -1,4 +1,4 @@
-"""Frames that are sharded over several devices. A backend registers twins of these functions."""
+"""Frames that are sharded over several devices. A backend overrides these functions."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .._backend import Backend
 
 
-class Layout(Protocol):
+class Sharding(Protocol):
     """How the frames of one call are sharded."""
 
     def call(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
@@ -24,7 +24,7 @@ class Layout(Protocol):
 
 
 @replaceable
-def layout_of(b: Backend, frames: Sequence[Array], stacked: bool = False) -> Layout | None:
+def layout_of(b: Backend, frames: Sequence[Array], stacked: bool = False) -> Sharding | None:
     """None if they are not sharded. `stacked` says that they are a set of frames, and no batch."""
     return None
 

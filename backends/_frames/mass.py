@@ -10,16 +10,14 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from .._linalg.dtypes import cast, is_complex
-from .._linalg.krylov import conjugate_gradients
-from .._typing import Array, RowSums
+from .._linalg.equations import conjugate_gradients
+from .._typing import Array
 
 if TYPE_CHECKING:
     from .._backend import Backend
 
 # Enough for a condition number of 10⁵ or so in double precision.
 _CG_STEPS = 10_000
-# A smaller frame stays in cache anyway.
-_STRIP_ENTRIES = 2**18
 
 
 class Mass(NamedTuple):
@@ -45,29 +43,6 @@ class Mass(NamedTuple):
         if self.kind == "dense":
             return self.B @ X
         return by_columns(b, self.B if self.kind == "function" else lambda X: self.B @ X, X)
-
-    def gram(self, b: Backend, X: Array, Y: Array) -> Array:
-        """XᴴBY."""
-        if not self._goes_by_strips(X, Y):
-            return b.gram(X, self.apply(b, Y))
-
-        def strip(X: Array, rows: Array) -> list[Array]:
-            """The share of some rows. Their part of BY is used while it is still in cache."""
-            image = self.B[rows.flat[0] : rows.flat[-1] + 1] @ Y
-            return [X.conj().mT @ image.reshape(*X.shape[:-1], Y.shape[1])]
-
-        return b.row_sums(RowSums(strip, (X, np.arange(len(X))[:, None])))[0]
-
-    def _goes_by_strips(self, X: Array, Y: Array) -> bool:
-        """SciPy would copy the whole of a Y of another layout or dtype for each strip."""
-        return (
-            getattr(self.B, "format", None) == "csr"
-            and isinstance(Y, np.ndarray)
-            and X.ndim == Y.ndim == 2
-            and X.size >= _STRIP_ENTRIES
-            and Y.flags.c_contiguous
-            and np.result_type(self.B.dtype, Y.dtype) == Y.dtype
-        )
 
     def solve(self, b: Backend, X: Array) -> Array:
         """B⁻¹X, or NaN where an iteration does not reach it."""

@@ -7,16 +7,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from .._linalg.dispatch import Rule, is_slight, replaceable, terse
+from .._linalg.dispatch import Rule, far_routes_only, is_tiny_trace, replaceable
 from .._linalg.dtypes import copy, eps, is_complex, is_double, rounding_level
 from .._linalg.elementary import adjoint, diagonal, eye, indicator, largest, nan_unless, triangle
 from .._linalg.guesses import Attempt, head_start, hedge
 from .._linalg.polar import by_series, mean_eigenvalue, polar_by_products, polar_decomposition
-from .._linalg.spectra import Spectrum
 from .._typing import Array, Term
-from .derivatives import QR, polar_rule
+from .derivatives import POLAR, QR
 from .layout import tall_qr
-from .probes import estimate_defect, if_exact
+from .probes import estimate_defect
 from .space import Space
 from .tall import Tall, evaluate_with_gram
 from .weighted import weighted_basis
@@ -39,7 +38,7 @@ def polar_factor(Y: Tall) -> Tall:
         X, H = evaluate_with_gram(Y.space.b, Y)
         return _polar_from_gram(Y.space, X, H, GRAM_LIMIT, spare=X)
 
-    return Tall.of(Y.space, _by_rule(polar_rule, factor, Y))
+    return Tall.of(Y.space, _by_rule(POLAR, factor, Y))
 
 
 def nearest_frame(space: Space, Y: Array, any_scale: bool = False) -> Array:
@@ -60,7 +59,7 @@ def nearest_frame(space: Space, Y: Array, any_scale: bool = False) -> Array:
         return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT, spare=X)
 
     Y = copy(space.b, Y) if any_scale and space.b.tracked(Y) else Y  # the caller may yet change it
-    return _by_rule(polar_rule, factor, Tall.of(space, Y))
+    return _by_rule(POLAR, factor, Tall.of(space, Y))
 
 
 def _in_range(b: Backend, square: Array | float) -> bool:
@@ -70,17 +69,12 @@ def _in_range(b: Backend, square: Array | float) -> bool:
     return (b.read(b.xp.abs(b.xp.log2(square))) or 0.0) < 40
 
 
-def _by_rule(
-    rule: Callable[[list[Spectrum]], Rule], factor: Callable[[Tall], Array], Y: Tall
-) -> Array:
+def _by_rule(rule: Rule, factor: Callable[[Tall], Array], Y: Tall) -> Array:
     """A mass matrix may itself be tracked. Then the rules of the small matrices serve."""
     b, parts = Y.space.b, [x for term in Y.terms for x in term if not isinstance(x, float)]
     if Y.space.mass is not None or not b.tracked(*parts):
         return factor(Y)
-    axes: list[Spectrum] = []
-    return b.differentiate(
-        rule(axes), lambda b, X: factor(Tall.of(Space(b, axes=axes), X)), Y.evaluate()
-    )
+    return b.differentiate(rule, lambda b, X: factor(Tall.of(Space(b), X)), Y.evaluate())
 
 
 def _polar_from_gram(
@@ -90,8 +84,7 @@ def _polar_from_gram(
     b, small, singular = space.b, _is_small(space, X), 1 / (8 * eps(space.b, H))
 
     def times(root: Array) -> Array:
-        space.is_finite = mean is not None and space.mass is None
-        return space.evaluate([Term(X, root)], spare=spare).array
+        return b.evaluate([Term(X, root)], spare)
 
     def direct(_: float) -> Array:
         return times(b.inv_sqrtm(H))
@@ -99,7 +92,7 @@ def _polar_from_gram(
     def through_basis() -> Array:
         Q = _repeated_cholesky(space, X, H)
         R = space.gram(Q, X)
-        rotation, S = polar_decomposition(terse(b, R), R)
+        rotation, S = polar_decomposition(far_routes_only(b, R), R)
         condition = b.norm(R) * b.norm(S) / math.sqrt(X.shape[-1])
         return times_in_place(space, Q, nan_unless(b, condition < singular, rotation))
 
@@ -126,10 +119,8 @@ def _by_principal_axes(space: Space, X: Array, H: Array, otherwise: Callable[[],
     I = eye(b, H)
     E = QhQ - I
 
-    def corrected(error: float) -> Array:
+    def corrected(_: float) -> Array:
         """The polar factor of QΣ, up to E²."""
-        if space.axes is not None and error <= eps(b, H) ** (2 / 3):  # the relative error of Σ
-            space.axes.append(Spectrum(sigma, W))
         share = adjoint(b, sigma) / (adjoint(b, sigma) + sigma)
         return times_in_place(space, Q, (I - share * E) @ adjoint(b, W))
 
@@ -142,10 +133,9 @@ def gram_spread(b: Backend, H: Array, limit: float) -> Array:
     return b.norm(H - eye(b, H))
 
 
+@replaceable
 def unit_scaled(b: Backend, Y: Array, space: Space) -> Array:
     """A new multiple of Y, with columns of about unit length."""
-    if b.guesses and not b.waits(Y):  # the engine's primitives scale for themselves, or decline
-        return Y
     Y = _in_unit_range(b, Y)
     return Y * (Y.shape[-1] ** 0.5 / space.norm(Y))
 
@@ -166,17 +156,17 @@ def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
             return _by_reflections(b, X)
 
         def near(_: float) -> Array:
-            return b.evaluate([Term(X, b.inv_cholesky(H))], spare=X).array
+            return times_in_place(space, X, b.inv_cholesky(H))
 
         far = partial(_repeated_cholesky, space, X, H)
         return hedge(b, gram_spread(b, H, limit), limit, near, far, Attempt.DISTANT)
 
-    return Tall.of(Y.space, _by_rule(lambda _: QR, factor, Y))
+    return Tall.of(Y.space, _by_rule(QR, factor, Y))
 
 
 def _is_small(space: Space, X: Array) -> bool:
     b = space.b
-    return space.mass is None and is_slight(b, X, _SMALL_ENTRIES) and not b.tracked(X)
+    return space.mass is None and is_tiny_trace(b, X, _SMALL_ENTRIES) and not b.tracked(X)
 
 
 def _by_reflections(b: Backend, X: Array) -> Array:
@@ -193,12 +183,19 @@ def polish(space: Space, U: Array, estimate: Array = None) -> Array:
     if b.tracked(U):  # the value may need nothing, but a perturbation would
         return nearest_frame(space, U)
     estimate = estimate_defect(space, U) if estimate is None else estimate
-    return if_exact(b, estimate, rounding_level(b, U), lambda: U, lambda: nearest_frame(space, U))
+    return hedge(
+        b,
+        estimate,
+        rounding_level(b, U),
+        lambda _: U,
+        partial(nearest_frame, space, U),
+        Attempt.ROUGH,
+    )
 
 
 def times_in_place(space: Space, Y: Array, C: Array) -> Array:
     """Y @ C, for a Y that is not needed again."""
-    return space.evaluate([Term(Y, C)], spare=Y).array
+    return space.b.evaluate([Term(Y, C)], spare=Y)
 
 
 def _repeated_cholesky(space: Space, Y: Array, H: Array) -> Array:

@@ -6,21 +6,16 @@ z is the identity, and the estimates are bounds.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from .._linalg.dispatch import replaceable
 from .._linalg.elementary import adjoint, at_least, eye, largest, probe_vectors
-from .._linalg.guesses import Attempt, hedge
 from .._linalg.thresholds import DEVICE_EXACT_WIDTH, EXACT_WIDTH
-from .._typing import Array, RowSums
+from .._typing import Array
 from .space import Space
 
 if TYPE_CHECKING:
     from .._backend import Backend
-
-T = TypeVar("T")
 
 
 @replaceable
@@ -34,7 +29,7 @@ def point_probe(space: Space, U: Array) -> Array:
     U = space.b.detach(U)
     if probes_exactly(space.b, U):
         return space.gram(U, U)
-    return space.thin_gram(U, space.thin_product(U, probe_vectors(space.b, U)))
+    return space.thin_gram(U, U @ probe_vectors(space.b, U))
 
 
 def step_probes(space: Space, U: Array, xi: Array) -> list[Array]:
@@ -44,7 +39,7 @@ def step_probes(space: Space, U: Array, xi: Array) -> list[Array]:
     if probes_exactly(space.b, U):
         return [space.gram(U, U), space.gram(U, xi)]
     z = probe_vectors(b, U)
-    Uz, xi_z = space.thin_product(U, z), space.thin_product(xi, z)
+    Uz, xi_z = U @ z, xi @ z
     tangent = space.thin_gram(xi, Uz) + space.thin_gram(U, xi_z)
     return [space.thin_gram(U, Uz), tangent, space.dot(xi_z, xi_z)]
 
@@ -72,15 +67,7 @@ def step_estimate(b: Backend, point: Array, tangent: Array, square: Array = None
 
 
 def estimate_defect(space: Space, U: Array, xi: Array = None) -> Array:
-    """The estimate for a frame or a step, in a pass of its own."""
+    """The estimate for a frame, or for a step."""
     if xi is None:
-        (point,) = space.row_sums(RowSums(lambda U: [point_probe(space, U)], (U,)))
-        return point_estimate(space.b, point)
-    return step_estimate(space.b, *space.row_sums(RowSums(partial(step_probes, space), (U, xi))))
-
-
-def if_exact(
-    b: Backend, estimate: Array, limit: float, exact: Callable[[], T], rough: Callable[[], T]
-) -> T:
-    """The branch on an estimate of a defect. `rough` must serve exact input too."""
-    return hedge(b, estimate, limit, lambda _: exact(), rough, Attempt.ROUGH)
+        return point_estimate(space.b, point_probe(space, U))
+    return step_estimate(space.b, *step_probes(space, U, xi))

@@ -1,4 +1,4 @@
-"""Sums of tall products that are written like the mathematics, and evaluated in one pass."""
+"""Sums of tall products that are written like the mathematics."""
 
 from __future__ import annotations
 
@@ -60,9 +60,9 @@ class Tall:
     def evaluate(self) -> Array:
         """The sum. If it is a single array, then that very one."""
         X, C = self.terms[0]
-        if len(self.terms) == 1 and isinstance(C, float) and C == 1 and not self.space.waiting:
+        if len(self.terms) == 1 and isinstance(C, float) and C == 1:
             return X
-        return self.space.evaluate(self.terms).array
+        return self.space.b.evaluate(self.terms)
 
 
 def evaluated(X: Tall) -> Tall:
@@ -83,8 +83,8 @@ def is_squat(b: Backend, X: Array) -> bool:
 @replaceable
 def evaluate_with_gram(b: Backend, Y: Tall) -> tuple[Array, Array]:
     """The sum Y, as a new array, and YᴴY."""
-    result = Y.space.evaluate(Y.terms, lambda X: Y.space.gram(X, X))
-    return result.array, result.sums[0]
+    X = b.evaluate(Y.terms)
+    return X, Y.space.gram(X, X)
 
 
 def _product(D: Array | float, C: Array) -> Array:

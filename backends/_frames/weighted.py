@@ -48,6 +48,6 @@ def _whitened(space: Space, X: Array, lift: bool) -> tuple[Array, Array]:
     top = largest(b, w)
     top = b.xp.where(top == 0, 1.0, top)
     shares = w / top
-    gains = 1 / b.xp.sqrt(top * at_least(b, b.xp.abs(shares), floor))
-    gains = gains if lift else b.xp.where(shares > floor, gains, 0.0)
-    return b.combine((X, nan_unless(b, shares[..., -1:] > -1e-4, W * gains))), shares
+    scales = 1 / b.xp.sqrt(top * at_least(b, b.xp.abs(shares), floor))
+    scales = scales if lift else b.xp.where(shares > floor, scales, 0.0)
+    return b.combine((X, nan_unless(b, shares[..., -1:] > -1e-4, W * scales))), shares

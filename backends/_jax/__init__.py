@@ -18,7 +18,7 @@ from .._frames.mass import Mass
 from .._frames.probes import probes_exactly
 from .._kernel import Kernel
 from .._linalg import equations
-from .._linalg.dispatch import twin
+from .._linalg.dispatch import variant
 from .._linalg.elementary import adjoint, eye, largest, may_hold_nan
 from .._random import is_key, jax_traces
 from .._registry import Library
@@ -58,7 +58,7 @@ class JaxBackend(Backend):
 
     def untracked(self, *arrays: Array) -> "JaxBackend":
         """This backend for the inside of a primitive, where no derivative is taken."""
-        return twin(self, _tracks=False) if self.tracked(*arrays) else self
+        return variant(self, _tracks=False) if self.tracked(*arrays) else self
 
     def gram(self, X: Array, Y: Array) -> Array:
         with self.context(X):

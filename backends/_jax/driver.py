@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .._frames.driver import Cost, Driver, Vector
-from .._linalg.krylov import Operator
+from .._linalg.equations import Operator
 from .._random import jax_traces
 from .._typing import Array
 from . import cpu

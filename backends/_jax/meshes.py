@@ -56,7 +56,7 @@ def device_count(x: Array) -> int:
 
 @dataclass(frozen=True)
 class MeshLayout:
-    """A `Layout`: the size and the mesh axes of each axis of the frames."""
+    """A `Sharding`: the size and the mesh axes of each axis of the frames."""
 
     sharding: Any
     sizes: tuple[int, ...]

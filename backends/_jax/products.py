@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._backend import Backend
-from .._linalg.dispatch import is_slight
+from .._linalg.dispatch import is_tiny_trace
 from .._linalg.dtypes import eps
 from .._linalg.elementary import affine, dot, eye, indicator
 from .._linalg.polynomial import Polynomial, paterson_stockmeyer
@@ -20,7 +20,7 @@ _THREADED_ORDER = 32
 
 def polynomial(b: Backend, f: Polynomial, powers: list[Array]) -> Array:
     X = powers[0]
-    if b.tracked(X) or not is_slight(b, X, _HORNER_ENTRIES):
+    if b.tracked(X) or not is_tiny_trace(b, X, _HORNER_ENTRIES):
         return paterson_stockmeyer(b, f, powers)
 
     def step(Y: Array, c: Array) -> tuple[Array, None]:

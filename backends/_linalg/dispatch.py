@@ -16,14 +16,15 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 B = TypeVar("B", bound="Backend")
 
-#: Beside the members of `Backend`, the functions of which a backend may register its own twin.
+#: Beside the members of `Backend`, the functions of which a backend may register its own version.
 REPLACEABLE = {
     # The compiled engine has these as primitives.
     *("expm_skew", "expm_companion", "angle_over_sine", "polar_decomposition"),
     *("expm_skew_frechet", "companion_frechet", "angle_over_sine_frechet", "taylor_degree"),
     *("solve_lyapunov", "solve_triangular_lyapunov", "triangle", "dot", "probe_vectors"),
     # For these it takes another route.
-    *("evaluate_with_gram", "gram_spread", "safe_scale", "find_logarithm"),
+    *("evaluate_with_gram", "gram_spread", "safe_scale", "logarithm", "nan_unless"),
+    *("unit_scaled", "weighted_sums"),
     # Sharded arrays need their own, and the engine the last three too.
     *("layout_of", "tall_qr", "largest", "may_hold_nan", "probes_exactly"),
     # So do PyTorch's devices.
@@ -32,7 +33,7 @@ REPLACEABLE = {
 
 
 def replaceable(function: Callable[..., T]) -> functools._SingleDispatchCallable[T]:
-    """A twin is registered by the backend's class, and computes the same function."""
+    """An override is registered by the backend's class, and computes the same function."""
     if function.__name__ not in REPLACEABLE:
         raise ValueError(f"{function.__name__} widens the contract; list it in REPLACEABLE.")
     return functools.singledispatch(function)
@@ -48,28 +49,28 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def is_slight(b: Backend, X: Array, entries: int = 16**2) -> bool:
+def is_tiny_trace(b: Backend, X: Array, entries: int = 16**2) -> bool:
     """Whether X is being compiled, and so small that only the number of operations matters."""
     compiled = getattr(b, "compiles_for_host", False) and not b.known(X)
     return compiled and math.prod(X.shape) <= entries
 
 
-def terse(b: Backend, X: Array) -> Backend:
-    """`b`, or if X is slight, a twin that compiles only the far route of each branch."""
-    return twin(b, branch=_far) if is_slight(b, X) else b
+def far_routes_only(b: Backend, X: Array) -> Backend:
+    """For a tiny traced X, a copy of `b` that skips the fast branches, to save compile time."""
+    return variant(b, branch=_far) if is_tiny_trace(b, X) else b
 
 
 def _far(size: Array, limit: float, near: Callable[[float], T], far: Callable[[], T]) -> T:
     return far()
 
 
-def twin(b: B, **members: Any) -> B:
+def variant(b: B, **members: Any) -> B:
     """A copy with other members; always the same one, as compiled functions are kept for each."""
-    return b if members.items() <= vars(b).items() else cast(B, _twin(b, *members.items()))
+    return b if members.items() <= vars(b).items() else cast(B, _variant(b, *members.items()))
 
 
 @functools.cache
-def _twin(b: Backend, *members: tuple[str, Any]) -> Backend:
+def _variant(b: Backend, *members: tuple[str, Any]) -> Backend:
     b = copy.copy(b)
     vars(b).update(members)
     return b

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._typing import Array
-from .dispatch import fused, is_slight, replaceable
+from .dispatch import fused, is_tiny_trace, replaceable
 from .dtypes import astype, eps, is_complex, is_double, real_dtype
 from .guesses import exceeds
 from .thresholds import HEAVY_WORK, KEPT_ORDER
@@ -24,7 +24,7 @@ def eye(b: Backend, like: Array, scale: float = 1.0) -> Array:
     """That multiple of the identity that multiplies `like` from the right. Never write to it."""
     p = like.shape[-1]
     # As data, it makes no compiled kernel differ from another.
-    if is_slight(b, like) or (p <= KEPT_ORDER and (b.xp is np or b.waits(like))):
+    if is_tiny_trace(b, like) or (p <= KEPT_ORDER and (b.xp is np or b.waits(like))):
         return table(b, like, _identity, p, scale)
     I = b.xp.eye(p, dtype=like.dtype, device=b.device(like))
     return I if isinstance(scale, int | float) and scale == 1 else scale * I
@@ -121,12 +121,10 @@ def indicator(b: Backend, mask: Array) -> Array:
     return astype(b, mask, b.xp.float32)
 
 
+@replaceable
 @fused
 def nan_unless(b: Backend, ok: Array, X: Array) -> Array:
     """X where `ok`, else NaN; and so are its derivatives."""
-    if b.guesses and not b.waits(X):  # the engine marks nothing: it declines
-        b.guesses.assume(1 - ok, 0.0)
-        return X
     if not b.tracked(X):
         return b.xp.where(ok, X, math.nan)
     return X * b.xp.where(ok, b.xp.ones_like(ok, dtype=real_dtype(b, X)), math.nan)

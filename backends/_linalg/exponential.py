@@ -9,14 +9,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._typing import Array
-from .dispatch import Rule, differentiable, replaceable, terse
+from .dispatch import Rule, differentiable, far_routes_only, replaceable
+from .dtypes import primitive
 from .elementary import adjoint, affine, block, eye
 from .frechet import Dual, companion_frechet, expm_skew_frechet
 from .guesses import Attempt, hedge
 from .polynomial import Polynomial, as_rows, weighted_sums
-from .primitive import primitive
-from .series import COS_ROOT, EXP, EXP_SKEW, SINC_ROOT, Series, by_radius, hermitian_powers
-from .squaring import RADIUS, by_squaring
+from .series import (
+    COS_ROOT,
+    EXP,
+    EXP_SKEW,
+    RADIUS,
+    SINC_ROOT,
+    Series,
+    by_radius,
+    by_squaring,
+    hermitian_powers,
+)
 from .thresholds import COMPANION_ENTRIES
 
 if TYPE_CHECKING:
@@ -60,7 +69,9 @@ def _scale_and_square(b: Backend, series: Series, powers: list[Array], square: A
     def scaled() -> Array:
         return by_squaring(b, b.xp.sqrt(square), small, lambda E: [E @ E])[0]
 
-    return by_radius(terse(b, powers[0]), square, _reach(b), partial(series, b, powers), scaled)
+    return by_radius(
+        far_routes_only(b, powers[0]), square, _reach(b), partial(series, b, powers), scaled
+    )
 
 
 def _reach(b: Backend) -> float:

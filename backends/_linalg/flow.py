@@ -46,7 +46,7 @@ def _degree(b: Backend, radius: float, *arguments: Array) -> int:
 
 def shared_radii(b: Backend, first: Array, second: Array) -> tuple[Array | float, Array | float]:
     """The radii of two flows: while guessing, as one number, so that neither needs a loop."""
-    bound = b.guesses.glance(b.xp.maximum(first, second), 2 * _RADIUS) if b.guesses else None
+    bound = b.guesses.read_bound(b.xp.maximum(first, second), 2 * _RADIUS) if b.guesses else None
     return (first, second) if bound is None else (bound, bound)
 
 
@@ -58,19 +58,19 @@ def flow(b: Backend, L: Callable[..., State], X: State, radius: Array | float) -
 
     def term(X: State, Y: State, weight: Array) -> State:
         """One step of Horner's rule."""
-        return tuple(x + slope * weight for x, slope in zip(X, L(*Y), strict=True))
+        return tuple(x + rate * weight for x, rate in zip(X, L(*Y), strict=True))
 
-    xp, slopes = b.xp, L(*X)
+    xp, rates = b.xp, L(*X)
     if isinstance(radius, float):
         count = max(1, math.ceil(radius / _RADIUS))
         for _ in range(count):
             Y = X
-            for k in range(_degree(b, radius / count, *slopes), 0, -1):
+            for k in range(_degree(b, radius / count, *rates), 0, -1):
                 Y = term(X, Y, 1 / (k * count))
             X = Y
         return X
     steps = nan_unless(b, radius <= FLOW_LIMIT, xp.ceil(at_least(b, radius / _RADIUS, 1.0)))
-    degree, most = taylor_degree(b, radius / steps, *slopes)
+    degree, most = taylor_degree(b, radius / steps, *rates)
 
     def advance(state: tuple[State, Array]) -> tuple[State, Array]:
         X, left = state
@@ -85,7 +85,7 @@ def flow(b: Backend, L: Callable[..., State], X: State, radius: Array | float) -
     def advance_a_round(state: tuple[State, Array]) -> tuple[State, Array]:
         return b.iterate(advance, state, _count, _ROUND)
 
-    shape = np.broadcast_shapes(*(x.shape for x in (*X, *slopes)))
+    shape = np.broadcast_shapes(*(x.shape for x in (*X, *rates)))
     start = (tuple(xp.broadcast_to(x, shape) for x in X), steps)
     X, left = b.iterate(advance_a_round, start, lambda state: state[1] / _ROUND, _ROUND)
     return tuple(nan_unless(b, left <= 0, x) for x in X)

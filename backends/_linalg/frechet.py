@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .dispatch import is_slight, replaceable
+from .dispatch import is_tiny_trace, replaceable
 from .elementary import affine, block, eye
 from .flow import normal_radius
+from .guesses import peek
 from .polynomial import Polynomial, as_rows, weighted_sums
-from .series import ANGLE_OVER_SINE_GENERAL, EXP, Series
-from .squaring import RADIUS, by_squaring
+from .series import ANGLE_OVER_SINE_GENERAL, EXP, RADIUS, Series, by_squaring
 
 if TYPE_CHECKING:
     from .._backend import Backend
@@ -72,12 +72,12 @@ def _expm(b: Backend, X: Dual, radius: Array) -> Dual:
 
 def _taylor(b: Backend, series: Series, X: Dual, radius: Array, limit: float) -> Dual:
     """Paterson–Stockmeyer, which is Horner's rule in Xˢ, for a spectrum within both bounds."""
-    bound = None if b.guesses else b.read(radius)
+    bound = peek(b, radius)
     # A derivative converges behind its value.
     degree = series.cut(b, limit if bound is None else min(bound, limit), *X).degree + 2
-    if is_slight(b, X.change):  # f([[X, dX], [0, X]]) holds both, in a third of the products
+    if is_tiny_trace(b, X.change):  # f([[X, dX], [0, X]]) holds both, in a third of the products
         p, Z = X.value.shape[-1], block(b, [list(X), [b.xp.zeros_like(X.value), X.value]])
-        F = b.polynomial(Polynomial(lambda m: series.c[: m + 1], degree, limit, False), [Z])
+        F = b.polynomial(Polynomial(lambda m: series.c[: m + 1], degree, False), [Z])
         return Dual(F[..., :p, :p], F[..., :p, p:])
     shape = np.broadcast_shapes(X.value.shape, X.change.shape)
     s, powers = math.isqrt(degree) + 1, [Dual(X.value, b.xp.broadcast_to(X.change, shape))]

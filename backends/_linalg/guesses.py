@@ -44,7 +44,7 @@ class Guesses(abc.ABC):
         """That all of `size` ≤ `limit`. Otherwise the attempt `retry` takes over."""
 
     @abc.abstractmethod
-    def glance(self, size: Array, limit: float) -> float | None:
+    def read_bound(self, size: Array, limit: float) -> float | None:
         """A bound within `limit` on all of `size`, if there is one to be had at little cost."""
 
     @abc.abstractmethod
@@ -76,6 +76,11 @@ def exceeds(b: Backend, size: Array, limit: float) -> bool:
         return False
     worst = b.read(size)
     return worst is not None and worst > limit
+
+
+def peek(b: Backend, size: Array) -> float | None:
+    """`Backend.read`, unless that would end the guessing."""
+    return None if b.guesses else b.read(size)
 
 
 def head_start(b: Backend, step: Callable[[T], T], state: T, count: int) -> T:

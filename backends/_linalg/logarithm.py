@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING
 
 from .._typing import Array
 from .dispatch import differentiable, replaceable, self_adjoint
-from .dtypes import eps
+from .dtypes import eps, primitive
 from .elementary import adjoint, affine, at_least, bounded, eye, nan_unless, sinc, skew, sym
 from .exponential import expm_skew
 from .frechet import angle_over_sine_frechet
 from .guesses import Attempt, hedge
 from .polar import polar_decomposition
-from .primitive import primitive
 from .series import (
     ANGLE_OVER_SINE,
     ANGLE_OVER_SINE_GENERAL,

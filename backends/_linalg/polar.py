@@ -16,7 +16,7 @@ import numpy as np
 
 from .._typing import Array
 from .dispatch import Rule, differentiable, replaceable, self_adjoint
-from .dtypes import eps
+from .dtypes import eps, primitive
 from .elementary import (
     adjoint,
     affine,
@@ -32,7 +32,6 @@ from .elementary import (
 )
 from .equations import solve_sylvester
 from .polynomial import Polynomial
-from .primitive import primitive
 from .series import INV_SQRT, by_radius, hermitian_powers, series_radius
 
 if TYPE_CHECKING:
@@ -116,7 +115,7 @@ def by_series(
     def near(radius: float) -> T:
         return scaled(INV_SQRT(b, powers, radius))
 
-    seen = b.guesses.glance(square, _SPREAD[1] ** 2) if b.guesses and is_heavy(S) else None
+    seen = b.guesses.read_bound(square, _SPREAD[1] ** 2) if b.guesses and is_heavy(S) else None
     if seen is not None and seen <= limit**2:
         return near(math.sqrt(seen))
     if not b.guesses:
@@ -136,7 +135,7 @@ def _rough_root() -> Polynomial:
     x = np.interp(np.cos(np.linspace(0, np.pi, 64)), (-1, 1), _SPREAD)
     root, powers = np.sqrt(1 + x), x[:, None] ** np.arange(1, _ROUGH_DEGREE + 1)
     c = np.append(1, np.linalg.lstsq(root[:, None] * powers, 1 - root)[0])
-    return Polynomial(lambda m: np.pad(c, (0, m - _ROUGH_DEGREE)), _ROUGH_DEGREE, _SPREAD[1], True)
+    return Polynomial(lambda m: np.pad(c, (0, m - _ROUGH_DEGREE)), _ROUGH_DEGREE, True)
 
 
 def mean_eigenvalue(b: Backend, S: Array) -> Array | float:
@@ -195,3 +194,23 @@ def _newton(b: Backend, M: Array, inverse: Array) -> Array:
     first = (M / centre + adjoint(b, inverse) * centre) / 2
     X = b.iterate(step, (first, spread, count), lambda state: state[2], 10)[0]
     return refined(b, refined(b, X) if b.tracked(M) else X)
+
+
+def nearest_unitary(b: Backend, M: Array) -> Array:
+    """A polar factor of M = UᴴV. It exists at right angles too, though it is not unique there."""
+
+    def far() -> Array:
+        left, s, right = b.svd(b.detach(M))
+        if not b.tracked(M):
+            return left @ right
+        # Raising the least singular values keeps the factor, and lets Newton's iteration invert.
+        lift = at_least(b, eps(b, M) ** 0.5 - s, 0.0)[..., None, :]
+        return polar_decomposition(b, M + (left * lift) @ right)[0]
+
+    if b.guesses:  # then the decomposition itself holds only far from a right angle
+        return polar_decomposition(b, M)[0]
+    if b.tracked(M):
+        return far()
+    return b.branch(
+        b.norm(b.gram(M, M) - eye(b, M)), 0.5, lambda _: polar_decomposition(b, M)[0], far
+    )

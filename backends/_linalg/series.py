@@ -12,6 +12,8 @@ import numpy as np
 
 from .._typing import Array
 from .dtypes import eps
+from .elementary import at_least, nan_unless
+from .guesses import head_start
 from .polynomial import Polynomial
 from .thresholds import LEAF
 
@@ -58,14 +60,14 @@ class Series:
         radius, hermitian = 2 ** (step / _GRID), self.kind == "hermitian"
         if tracked or self.kind == "general":  # a derivative may point off the segment
             degree = self._taylor_degree(radius, error) + 3 * tracked
-            return Polynomial(lambda m: self.c[: m + 1], degree, radius, hermitian)
+            return Polynomial(lambda m: self.c[: m + 1], degree, hermitian)
         start = self._taylor_degree(radius, error / 64)
         within = [c for c, lost in self._economised(radius, start) if lost <= error]
 
         def coefficients(m: int) -> Array:
             return self.c[: m + 1] if m >= start else within[start - m]
 
-        return Polynomial(coefficients, len(within[-1]) - 1, radius, hermitian)
+        return Polynomial(coefficients, len(within[-1]) - 1, hermitian)
 
     def _taylor_degree(self, radius: float, error: float) -> int:
         small = lambda m: abs(self.c[m + 1]) * radius ** (m + 1) <= error  # noqa: E731
@@ -121,3 +123,32 @@ def by_radius(
 ) -> T:
     """`Backend.branch` on the root of `square`, which is taken on the host."""
     return b.branch(square, limit**2, lambda bound: near(math.sqrt(bound)), far)
+
+
+#: Beyond this radius, cancellation in the series costs more digits than squaring does.
+RADIUS = 2.0
+
+
+def by_squaring(
+    b: Backend,
+    radius: Array,
+    series: Callable[[Array], Sequence[Array]],
+    square: Callable[..., Sequence[Array]],
+    ahead: int = 0,
+) -> list[Array]:
+    """``series(2⁻ᵏ)``, squared k times, for the least k that brings `radius` within `RADIUS`.
+
+    Each entry of a stack has its own k: needless squarings would cost it digits. `ahead` is the
+    `head_start`.
+    """
+    xp = b.xp
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, *parts = state
+        pairs = zip(square(*parts), parts, strict=True)
+        return count - 1, *(xp.where(count > 0, *pair) for pair in pairs)
+
+    count = xp.ceil(xp.log2(at_least(b, radius / RADIUS, 1.0)))
+    first = head_start(b, step, (count, *series(2.0**-count)), ahead)
+    count, *parts = b.iterate(step, first, lambda s: s[0], round(-math.log2(eps(b, first[1]))))
+    return [nan_unless(b, count <= 0, part) for part in parts]

@@ -2,10 +2,6 @@
 
 #: Recursions stop at blocks of this order. Below it, calls cost more than flops.
 LEAF = 64
-#: From this order, leaving out one triangle of a product repays the extra calls.
-TRIANGLES_ORDER = 3 * LEAF
-#: From this many entries in a stack, a series is evaluated in the fewest products, not calls.
-WORKSPACE_ENTRIES = LEAF**2
 #: From this many entries, the exponential's block structure is worth the extra calls.
 COMPANION_ENTRIES = 48**2
 #: Where p² is this many times n, a pass over the rows costs less than a p × p product.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import mlx.core as mx
 
 from .._frames.driver import Cost, Driver, Vector
-from .._linalg.krylov import Operator
+from .._linalg.equations import Operator
 from .._typing import Array
 
 

@@ -20,7 +20,7 @@ from .._kernel import Kernel
 from .._linalg.guesses import Attempt
 from .._linalg.thresholds import SQUAT_RATIO
 from .._typing import Array, DType
-from . import twins  # noqa: F401  (it registers them)
+from . import overrides  # noqa: F401  (it registers them)
 from .assembly import Assembly, Instruction, assemble
 from .recorder import Recorder
 from .sweep import already_known, pull_back
@@ -76,7 +76,7 @@ def is_tiny(X: Array) -> bool:
     return bool(on_host and n * p * p <= TINY_WORK and engine().module)
 
 
-class Memory(NamedTuple):
+class Buffers(NamedTuple):
     """How the engine reaches a library's arrays."""
 
     #: (like, shape, whether it is to be real) ↦ a new contiguous array.
@@ -90,7 +90,7 @@ class Memory(NamedTuple):
 
 
 def run_compiled(
-    memory: Memory,
+    buffers: Buffers,
     job: Kernel,
     arrays: Sequence[Array],
     mass: Mass | None,
@@ -98,16 +98,16 @@ def run_compiled(
     generic: Callable[..., Array],
 ) -> Array:
     """The map by the engine where that serves, or ``generic(job, arrays, mass, **options)``."""
-    plan = plan_for(memory, job, arrays, mass, options)
+    plan = plan_for(buffers, job, arrays, mass, options)
     if plan is None:
         return generic(job, arrays, mass, **options)
-    (result,), declined = plan.run(memory, arrays, mass)
+    (result,), declined = plan.run(buffers, arrays, mass)
     if declined is None:
         return result
     if len(declined) < plan.entries:
         at = np.unravel_index(declined, plan.shape[:-2])
         try:
-            hard = [memory.broadcast_to(X, plan.shape)[at] for X in arrays]
+            hard = [buffers.broadcast_to(X, plan.shape)[at] for X in arrays]
             result[at] = generic(job, hard, mass, **options)
             return result
         except (ValueError, RuntimeError):
@@ -129,18 +129,18 @@ class Plan(NamedTuple):
     results: int
 
     def run(
-        self, memory: Memory, arrays: Sequence[Array], mass: Mass | None
+        self, buffers: Buffers, arrays: Sequence[Array], mass: Mass | None
     ) -> tuple[tuple[Array, ...], Array | None]:
         """The results, and the flat indices of the entries that they lack, if there are any."""
         programs, program, shape, entries, threads, count = self
-        empty, like = memory.empty, arrays[0]
+        empty, like = buffers.empty, arrays[0]
         if count > 1:
             results = tuple([empty(like, shape, False) for _ in range(count)])
         else:
             results = (empty(like, shape if count else shape[:-2], not count),)
         given, weights = (*results, *arrays), None if mass is None else mass.B
-        threads = min(threads, memory.thread_limit()) if threads > 1 else 1
-        pool = threads > 1 and memory.pool()
+        threads = min(threads, buffers.thread_limit()) if threads > 1 else 1
+        pool = threads > 1 and buffers.pool()
         pending = _FIRST * entries
         if program.run(given, weights, shape, threads, pool, pending):
             return results, None
@@ -155,7 +155,7 @@ _FIRST, _LATER = bytearray([Attempt.FIRST]), list(Attempt)[1:-1]
 
 
 def plan_for(
-    memory: Memory,
+    buffers: Buffers,
     job: Kernel,
     arrays: Sequence[Array],
     mass: Mass | None,
@@ -170,7 +170,7 @@ def plan_for(
     dtype = arrays[0].dtype
     if job.generic or (mass is not None and (mass.kind != "weights" or mass.B.dtype != dtype)):
         return None
-    call: Any = job, memory.widest, dtype, wanted
+    call: Any = job, buffers.widest, dtype, wanted
     for X in arrays:
         call += (X.shape,)
     return _plan(*call, **options)
@@ -203,9 +203,9 @@ def _plan(
 
 
 @functools.lru_cache(maxsize=64)
-def gram_program(columns: int, double: bool, skew: bool) -> Any:
-    """For (XᴴY, X, Y), where that is Hermitian or `skew`. They are real, and no stacks."""
-    assembly = Assembly([Instruction("hermitian_gram", x=-1 if skew else 1)], 0, 0, 2, 0, 2)
+def gram_program(columns: int, double: bool) -> Any:
+    """For (XᴴY, X, Y), where that is Hermitian. They are real, and no stacks."""
+    assembly = Assembly([Instruction("hermitian_gram")], 0, 0, 2, 0, 2)
     return engine().module.Program(assembly, 1, columns, False, double, engine().instruction_set)
 
 

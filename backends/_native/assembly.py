@@ -39,7 +39,7 @@ _EFFECTS = ("require", "assign", "repeat", "answer")
 _MOST_SUMS = 24
 
 #: One small operation, or the tall ones of one pass.
-Step = list[Symbol]
+Group = list[Symbol]
 
 
 def assemble(tape: Tape, arguments: Sequence[Rows], results: Sequence[Symbol]) -> Assembly:
@@ -81,7 +81,7 @@ def _needed(tape: Tape, outputs: list[Symbol]) -> list[Symbol]:
     return [s for s in tape.symbols if s in needed and s.op not in ("view", "argument")]
 
 
-def _schedule(symbols: list[Symbol], outputs: list[Symbol]) -> list[Step]:
+def _schedule(symbols: list[Symbol], outputs: list[Symbol]) -> list[Group]:
     """A stage is some small work, and then one pass. Each operation joins the first that it can."""
     stages: dict[Symbol, int] = {}
     for s in symbols:
@@ -97,7 +97,7 @@ def _schedule(symbols: list[Symbol], outputs: list[Symbol]) -> list[Step]:
             first_use[x] = min(first_use.get(x, stages[s]), stages[s])
             if isinstance(x, Column) and stages[x] != stages[s]:
                 raise NotImplementedError("A probe's column lasts for one pass.")
-    steps: list[Step] = []
+    steps: list[Group] = []
     for stage in range(max(stages.values()) + 1):
         now = [s for s in symbols if stages[s] == stage]
         steps += [[s] for s in now if s.op not in _TALL] + [[s for s in now if s.op in _TALL]]
@@ -106,7 +106,7 @@ def _schedule(symbols: list[Symbol], outputs: list[Symbol]) -> list[Step]:
     return [step for step in steps if step]
 
 
-def _last_uses(steps: list[Step]) -> dict[Symbol, int]:
+def _last_uses(steps: list[Group]) -> dict[Symbol, int]:
     """The step after which each symbol's register is free."""
     made = {s: i for i, step in enumerate(steps) for s in step}
     last = dict(made)
@@ -118,7 +118,7 @@ def _last_uses(steps: list[Step]) -> dict[Symbol, int]:
     return last
 
 
-def _registers(steps: list[Step], last: dict[Symbol, int]) -> tuple[dict[Symbol, int], int]:
+def _registers(steps: list[Group], last: dict[Symbol, int]) -> tuple[dict[Symbol, int], int]:
     """Each is used again as soon as it is free, which keeps wide ones in cache."""
     place: dict[Symbol, int] = {}
     free: dict[int, list[int]] = collections.defaultdict(list)  # by their size
@@ -140,7 +140,7 @@ def _registers(steps: list[Step], last: dict[Symbol, int]) -> tuple[dict[Symbol,
 
 
 def _slots(
-    steps: list[Step], outputs: list[Symbol], arguments: Sequence[Rows]
+    steps: list[Group], outputs: list[Symbol], arguments: Sequence[Rows]
 ) -> tuple[dict[Symbol, int], set[Symbol], tuple[int, int]]:
     """The slots, the arrays that outlast their pass, and the counts `stored` and `slots`.
 

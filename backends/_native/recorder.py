@@ -15,7 +15,7 @@ from .._linalg import logarithm
 from .._linalg.dispatch import Rule
 from .._linalg.dtypes import eps
 from .._linalg.guesses import Attempt, Guesses
-from .._typing import Array, Evaluated, RowSums, Term
+from .._typing import Array, Term
 from .sweep import Ruled, pull_back
 from .symbols import Matrix, Number, Rows, Symbol, Tape
 
@@ -29,7 +29,7 @@ class _Requirements(Guesses):
     def assume(self, size: Array, limit: float, retry: Attempt = Attempt.GENERIC) -> None:
         self.tape.write(Symbol, "require", size, x=limit, y=retry).retry = retry
 
-    def glance(self, size: Array, limit: float) -> float | None:
+    def read_bound(self, size: Array, limit: float) -> float | None:
         """The engine runs loops, but a backward pass needs them written out."""
         if not any(s.tracked for s in self.tape.symbols):
             return None
@@ -81,16 +81,13 @@ class Recorder(Backend):
         return product.apply("fold") if self.tape.is_complex else product
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
-        return self.evaluate([Term(X) if C is None else Term(X, C) for X, C in terms]).array
+        return self.evaluate([Term(X) if C is None else Term(X, C) for X, C in terms])
 
-    def evaluate(
-        self, terms: Sequence[Term], sums: RowSums | None = None, spare: Array = None
-    ) -> Evaluated:
+    def evaluate(self, terms: Sequence[Term], spare: Array = None) -> Array:
         if isinstance(terms[0].array, Tall):  # a sum that `evaluate_with_gram` left as it was
             terms = (terms[0].array @ terms[0].factor).terms
         terms = [Term(X, C.x if getattr(C, "op", "") == "identity" else C) for X, C in terms]
-        Y = terms[0].array if terms == [Term(terms[0].array)] else self.tape.sum_of(terms)
-        return Evaluated(Y, sums.function(Y, *sums.arrays) if sums else [])
+        return terms[0].array if terms == [Term(terms[0].array)] else self.tape.sum_of(terms)
 
     def norm(self, X: Array) -> Array:
         if isinstance(X, Rows):

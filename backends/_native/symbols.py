@@ -170,6 +170,9 @@ class Number(_Linear):
 
     __and__ = __mul__
 
+    def __or__(self, other: Number) -> Number:
+        return self.apply("maximum", other)
+
     def __truediv__(self, other: Number | float) -> Number:
         return self.apply("over", other)
 

@@ -10,32 +10,29 @@ from .._backend import Backend
 from .._frames.mass import Mass
 from .._heap import retain_freed_memory
 from .._kernel import Kernel
-from .._linalg import in_place
 from .._linalg.dtypes import keep_bfloat16, native_dtypes
-from .._linalg.polynomial import Polynomial
-from .._native import Memory, run_compiled
+from .._native import Buffers, run_compiled
 from .._native.thresholds import NUMPY_WIDEST
 from .._registry import Library
 from .._threads import thread_limit
 from .._typing import Array, Term
-from . import inverses, tall
+from . import inverses
 from .driver import NumPyDriver
+
+# So many rows are multiplied in place at a time; their copy stays in cache.
+_OVERWRITTEN_ROWS = 4096
 
 
 class NumPyBackend(Backend):
     driver = NumPyDriver
-    row_sums = tall.row_sums
-    evaluate = tall.evaluate
 
-    inv = inverses.inv
     inv_cholesky = inverses.inv_cholesky
     lu_factors = inverses.lu_factors
-    hermitian_product = in_place.hermitian_product
 
     def run(
         self, job: Kernel, arrays: Sequence[Array], mass: Mass | None = None, **options: Any
     ) -> Array:
-        return run_compiled(_MEMORY, job, arrays, mass, options, self._run_generic)
+        return run_compiled(_BUFFERS, job, arrays, mass, options, self._run_generic)
 
     def _run_generic(
         self, job: Kernel, arrays: Sequence[Array], mass: Mass | None = None, **options: Any
@@ -44,17 +41,37 @@ class NumPyBackend(Backend):
         return super().run(job, arrays, mass, **options)
 
     def gram(self, X: Array, Y: Array) -> Array:
-        return keep_bfloat16(self, tall.gram(self, X, Y), X, Y)
+        return keep_bfloat16(self, super().gram(X, Y), X, Y)
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
-        Y = self.evaluate([Term(X) if C is None else Term(X, C) for X, C in terms]).array
+        Y = self.evaluate([Term(X) if C is None else Term(X, C) for X, C in terms])
         return keep_bfloat16(self, Y, *itertools.chain(*terms))
 
-    def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
-        return in_place.polynomial(self, f, powers, _weigh)
+    def evaluate(self, terms: Sequence[Term], spare: Array = None) -> Array:
+        """It accumulates in its first new array: fresh memory costs as much as a narrow product."""
+        if spare is not None and spare.ndim == 2 and len(spare) > _OVERWRITTEN_ROWS:
+            for start in range(0, len(spare), _OVERWRITTEN_ROWS):
+                spare[start : start + _OVERWRITTEN_ROWS] @= terms[0].factor
+            return spare
+        total, is_new = None, False
+        for X, C in terms:
+            part = X @ C if not isinstance(C, float) else X if C == 1 else C * X
+            if total is None:
+                total, is_new = part, part is not X
+            else:
+                fits = is_new and total.shape == part.shape and total.dtype == part.dtype
+                total, is_new = np.add(total, part, out=total if fits else None), True
+        return total if is_new else np.array(total)
 
     def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
-        return in_place.add_identity(self, scale * X, shift)
+        np.einsum("...ii->...i", Y := scale * X)[...] += shift
+        return Y
+
+    def inv(self, M: Array) -> Array:
+        try:
+            return np.linalg.inv(M)
+        except np.linalg.LinAlgError:
+            return super().inv(M)
 
     def eigh(self, S: Array) -> tuple[Array, Array]:
         if not np.isfinite(S).all():
@@ -95,14 +112,9 @@ class NumPyBackend(Backend):
         return float(x.item() if x.size == 1 else x.max() if x.size else 0.0)
 
 
-def _weigh(weights: Array, stack: Array, out: Array) -> None:
-    flat = stack.reshape(len(stack), out.size)
-    np.matmul(weights.astype(out.dtype), flat, out=out.reshape(out.size))
-
-
 def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
     return np.empty(shape, like.real.dtype if real else like.dtype)
 
 
-_MEMORY = Memory(_empty, thread_limit, np.broadcast_to, NUMPY_WIDEST)
+_BUFFERS = Buffers(_empty, thread_limit, np.broadcast_to, NUMPY_WIDEST)
 LIBRARY = Library(NumPyBackend(np, "NumPy"), (np.ndarray, np.generic))

@@ -1,4 +1,4 @@
-"""NumPy's inverses and triangular factors, by recursions that put most work into products."""
+"""NumPy's triangular factors and their inverses."""
 
 import functools
 from typing import Any
@@ -6,25 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._backend import Backend
-from .._linalg import equations, factorisations
-from .._linalg.dtypes import rounding_level
-from .._linalg.elementary import eye, probe_vectors
-from .._linalg.in_place import is_wide
+from .._linalg import equations
+from .._linalg.elementary import eye
 from .._linalg.thresholds import LEAF
 from .._typing import Array, DType
-from .thresholds import TRIANGULAR_ORDER
 
-
-def inv(b: Backend, M: Array) -> Array:
-    try:
-        if is_wide(b, M):
-            # Faster than LAPACK, but unpivoted: keep it only if it holds up.
-            F, z = _block_inverse(M, np.empty(M.shape, M.dtype)), probe_vectors(b, M)
-            if np.abs(M @ (F @ z) - z).max() <= rounding_level(b, M) / 4:
-                return F
-        return np.linalg.inv(M)
-    except np.linalg.LinAlgError:
-        return factorisations.inv(b, M)
+# Up to this order, LAPACK's triangular inverse does not repay importing SciPy's wrapper.
+TRIANGULAR_ORDER = 16
 
 
 def inv_cholesky(b: Backend, S: Array) -> Array:
@@ -46,23 +34,6 @@ def lu_factors(b: Backend, M: Array) -> tuple[Array, Array, Array]:
             L = LW - W + eye(b, M)
             return L, trtri(L, lower=1)[0], trtri(W)[0]
     return equations.lu_factors(b, M)
-
-
-def _block_inverse(M: Array, F: Array) -> Array:
-    """Write M⁻¹ to F, by Schur complements, with no pivoting between blocks."""
-    if len(M) < 2 * LEAF:
-        F[...] = np.linalg.inv(M)
-        return F
-    h = len(M) // 2
-    top = _block_inverse(M[:h, :h], F[:h, :h])
-    minus = -top
-    right, below = minus @ M[:h, h:], M[h:, :h] @ minus
-    schur = M[h:, :h] @ right
-    schur += M[h:, h:]
-    bottom = _block_inverse(schur, F[h:, h:])
-    np.matmul(right, bottom, out=F[:h, h:])
-    top += np.matmul(right, np.matmul(bottom, below, out=F[h:, :h]), out=minus)
-    return F
 
 
 def _inv_upper(R: Array) -> Array:

@@ -16,7 +16,7 @@ from .._backend import Backend
 from .._frames.mass import Mass
 from .._heap import retain_freed_memory
 from .._kernel import Kernel, converting_iterate
-from .._native import Memory, Plan, plan_for, run_compiled
+from .._native import Buffers, Plan, plan_for, run_compiled
 from .._native.thresholds import TORCH_WIDEST
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
@@ -72,7 +72,7 @@ def run(
             return run(job, list(map(_resolved, arrays)), mass, options, on_torch)
         wanted += (x.requires_grad,)
     if True not in wanted or not torch.is_grad_enabled():
-        return run_compiled(_MEMORY, job, arrays, mass, options, _run_untracked)
+        return run_compiled(_BUFFERS, job, arrays, mass, options, _run_untracked)
     call = Call(job, mass, options, on_torch, eager=True)
     if not call.plan(arrays, wanted) or (mass and mass.B.requires_grad):
         return call.by_torch(*arrays)
@@ -112,7 +112,7 @@ class Call:
     declined: bool = False
 
     def plan(self, arrays: Sequence[Array], wanted: tuple[bool, ...] = ()) -> Plan | None:
-        return plan_for(_MEMORY, self.job, arrays, self.mass, self.options, wanted)
+        return plan_for(_BUFFERS, self.job, arrays, self.mass, self.options, wanted)
 
     def by_torch(self, *arrays: Array) -> Array:
         return self.generic(self.job, arrays, self.mass, **self.options)
@@ -137,7 +137,7 @@ class Call:
 
         if not self.eager and not are_plain(arrays := [_resolved(x) for x in arrays]):
             return self.by_torch(*arrays)
-        return run_compiled(_MEMORY, self.job, arrays, self.mass, self.options, generic)
+        return run_compiled(_BUFFERS, self.job, arrays, self.mass, self.options, generic)
 
     def gradients(
         self, wanted: tuple[bool, ...], gradient: Array, result: Array, *arrays: Array
@@ -163,7 +163,7 @@ class Call:
             return None
         else:
             arrays = [*arrays, result, gradient if scale is None else gradient / scale]
-        results, declined = plan.run(_MEMORY, [_resolved(x) for x in arrays], self.mass)
+        results, declined = plan.run(_BUFFERS, [_resolved(x) for x in arrays], self.mass)
         if declined is not None:
             return None
         return results if scale is None else [X.mul_(scale) for X in results]
@@ -278,4 +278,4 @@ def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
     return like.new_empty(shape, dtype=like.dtype.to_real() if real else like.dtype)
 
 
-_MEMORY = Memory(_empty, torch.get_num_threads, torch.broadcast_to, TORCH_WIDEST, pool)
+_BUFFERS = Buffers(_empty, torch.get_num_threads, torch.broadcast_to, TORCH_WIDEST, pool)

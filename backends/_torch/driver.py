@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 
 from .._frames.driver import Cost, Driver, Vector
-from .._linalg.krylov import Operator
+from .._linalg.equations import Operator
 from .._typing import Array
 from . import cpu
 from .private import transform_depth

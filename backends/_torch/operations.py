@@ -12,19 +12,16 @@ from torch.autograd.forward_ad import unpack_dual
 
 from .._backend import Backend
 from .._frames.mass import Mass, by_columns
-from .._linalg import factorisations, in_place
+from .._linalg import factorisations
 from .._linalg.dispatch import Rule
-from .._linalg.dtypes import is_double
+from .._linalg.dtypes import as_double, as_single, is_double
 from .._linalg.elementary import eye, largest, nan_unless, sym, table, table_slot
-from .._linalg.polynomial import Polynomial
-from .._linalg.primitive import as_double, as_single
 from .._linalg.thresholds import LONG_ROWS
-from .._typing import Array, DType, Evaluated, RowSums, Term
+from .._typing import Array, DType, Term
 from . import tall
 from .gaps import linalg
 from .precision import exact_products, off_host
 from .private import in_forward_mode, transform_depth
-from .thresholds import STRIP_WORK
 from .transforms import (
     Largest,
     SolveAtZero,
@@ -42,22 +39,13 @@ class TorchOperations(Backend):
     gram = tall.gram
     _times = tall.times
 
-    def hermitian_product(self, X: Array, Y: Array, out: Array = None, skew: bool = False) -> Array:
-        if X.numel() * Y.shape[-1] * X.dtype.itemsize < STRIP_WORK:
-            return torch.matmul(X, Y, out=out)
-        return in_place.hermitian_product(self, X, Y, out, skew)
-
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
         Y = tall.accumulate(self, terms, None)
         return super().combine(*terms) if Y is None else Y
 
-    def evaluate(
-        self, terms: Sequence[Term], sums: RowSums | None = None, spare: Array = None
-    ) -> Evaluated:
+    def evaluate(self, terms: Sequence[Term], spare: Array = None) -> Array:
         Y = tall.accumulate(self, terms, spare)
-        if Y is None:
-            return super().evaluate(terms, sums)
-        return Evaluated(Y, sums.function(Y, *sums.arrays) if sums else [])
+        return super().evaluate(terms) if Y is None else Y
 
     def inv(self, M: Array) -> Array:
         F, info = linalg(self, "inv_ex", M)
@@ -83,9 +71,6 @@ class TorchOperations(Backend):
             return super().solve_mass(mass, X)
         # Plain `solve` would wait for its status; a singular B leaves NaN or infinity anyway.
         return by_columns(self, lambda Y: linalg(self, "solve_ex", mass.B, Y)[0], X)
-
-    def polynomial(self, f: Polynomial, powers: list[Array]) -> Array:
-        return in_place.polynomial(self, f, powers, _weigh)
 
     def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
         if self.waits(X) and not isinstance(scale, torch.Tensor):
@@ -284,9 +269,3 @@ def full_precision(like: Array) -> AbstractContextManager[Any]:
 def _both(outer: AbstractContextManager[Any], inner: AbstractContextManager[Any]) -> Iterator[None]:
     with outer, inner:
         yield
-
-
-def _weigh(weights: Array, stack: Array, out: Array) -> None:
-    torch.mul(stack[0], float(weights[0]), out=out)
-    for weight, X in zip(weights[1:].tolist(), stack[1:], strict=True):
-        out.add_(X, alpha=weight)

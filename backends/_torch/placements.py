@@ -43,7 +43,7 @@ def replicated(X: Array, mesh: Any) -> Array:
 
 @dataclass(frozen=True)
 class TensorLayout:
-    """A `Layout`: the `axes` of the frames that are split, and their `sizes`."""
+    """A `Sharding`: the `axes` of the frames that are split, and their `sizes`."""
 
     axes: Axes
     sizes: tuple[int, ...]
@@ -81,6 +81,6 @@ class TensorLayout:
 
 def _by_rows(value: Any) -> Any:
     """A set of frames is compared and combined entry by entry, so each rank needs rows of all."""
-    if not isinstance(value, DTensor) or value.ndim != 3:
+    if not isinstance(value, DTensor) or value.ndim < 3:
         return value
     return split(value, tuple(None if axis is None else ROWS for axis in axes_of(value)))

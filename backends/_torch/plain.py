@@ -4,12 +4,11 @@ import functools
 
 import torch
 
-from .._linalg.thresholds import TRIANGLES_ORDER
 from .._native import engine, gram_program
 from .._typing import Array
 from .operations import TorchOperations
 from .private import pool
-from .thresholds import CACHED_BYTES, ROW_BYTES_PER_THREAD
+from .thresholds import CACHED_BYTES, ROW_BYTES_PER_THREAD, TRIANGLE_WIDTH
 
 
 class OnPlainTensors(TorchOperations):
@@ -18,10 +17,9 @@ class OnPlainTensors(TorchOperations):
     def gram(self, X: Array, Y: Array) -> Array:
         return _halved(X, X) if X is Y and _can_halve(X) else super().gram(X, Y)
 
-    def hermitian_product(self, X: Array, Y: Array, out: Array = None, skew: bool = False) -> Array:
-        if _can_halve(Y) and X.dtype == Y.dtype and X.ndim == 2 and not X.is_neg():
-            return _halved(X.mT, Y, out, skew)
-        return super().hermitian_product(X, Y, out, skew)
+    def hermitian_product(self, X: Array, Y: Array) -> Array:
+        alike = X.dtype == Y.dtype and X.ndim == 2 and not X.is_neg()
+        return _halved(X.mT, Y) if alike and _can_halve(Y) else X @ Y
 
     def waits(self, x: Array) -> bool:
         return False
@@ -40,17 +38,17 @@ class OnPlainTensors(TorchOperations):
 
 
 def _can_halve(X: Array) -> bool:
-    least = max(TRIANGLES_ORDER, torch.get_num_threads() * ROW_BYTES_PER_THREAD / X.itemsize)
+    least = max(TRIANGLE_WIDTH, torch.get_num_threads() * ROW_BYTES_PER_THREAD / X.itemsize)
     fits = X.ndim == 2 and X.shape[1] >= least and 0 < X.nbytes <= CACHED_BYTES and not X.is_neg()
     return bool(fits and X.dtype in (torch.float32, torch.float64) and _rivals_blas() and pool())
 
 
-def _halved(X: Array, Y: Array, out: Array = None, skew: bool = False) -> Array:
+def _halved(X: Array, Y: Array) -> Array:
     """XᴴY from one triangle, by the engine."""
     n, p = Y.shape
-    out, program = Y.new_empty(p, p) if out is None else out, gram_program(p, Y.itemsize == 8, skew)
+    out, program = Y.new_empty(p, p), gram_program(p, Y.itemsize == 8)
     served = program.run((out, X, Y), None, (n, p), torch.get_num_threads(), pool(), bytearray([1]))
-    return out if served else torch.mm(X.mT, Y, out=out)  # as for memory that is not aligned
+    return out if served else X.mT @ Y  # as for memory that is not aligned
 
 
 @functools.cache

@@ -57,7 +57,7 @@ with contextlib.suppress(AttributeError, OSError, TypeError):
 
 
 def pool() -> int:
-    """For `Memory`. Any other threads must fight PyTorch's, which spin between its operations."""
+    """For `Buffers`. Any other threads must fight PyTorch's, which spin between its operations."""
     return _POOL if os.getpid() == FIRST_PROCESS else 0  # after a fork, it would wait for ever
 
 

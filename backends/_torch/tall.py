@@ -18,7 +18,7 @@ def gram(b: Backend, X: Array, Y: Array) -> Array:
         # MKL shares out the small result, not the long sums. A batch gives each thread rows.
         return gram_by_blocks(b, X, Y, BLOCK_ROWS)
     if not (rows := block_rows(X, Y)):
-        return b.hermitian_product(X.mH, Y) if X is Y else X.mH @ Y
+        return X.mH @ Y
     if _needs_rule(b, X, Y):
         return _Gram.apply(b, X, Y)
     return gram_by_blocks(b, X, Y, rows)

@@ -10,7 +10,7 @@ BLOCK_WIDTH = 128
 OVERWRITTEN_ROWS = 8 * BLOCK_ROWS
 #: Up to these sizes NumPy's BLAS stays on one thread, so it does not fight PyTorch's for cores.
 NUMPY_ENTRIES, NUMPY_COLUMNS = 8192, 24
-#: From this many multiply-adds times the bytes of an entry, one triangle repays its many calls.
-STRIP_WORK = 400_000_000
-#: The engine's takes one call. It needs two strips of a row for each thread, and factors in cache.
+#: The engine's product of one triangle needs this width, two strips of a row for each thread, and
+#: factors that stay in cache.
+TRIANGLE_WIDTH = 192
 ROW_BYTES_PER_THREAD, CACHED_BYTES = 192, 4 << 20

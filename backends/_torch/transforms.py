@@ -99,6 +99,7 @@ class _Solved(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
         ctx.solve, ctx.adjoint, _, _, *saved = inputs
         ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:

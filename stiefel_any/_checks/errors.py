@@ -50,6 +50,18 @@ class ConvergenceError(RuntimeError):
         self.index = index
 
 
+class ShapeError(ValueError):
+    """The shapes of the arguments do not fit. Users catch it as a `ValueError`."""
+
+
+class NotOrthonormalError(ValueError):
+    """Likewise. Its `finding` is the message without the remedy."""
+
+    def __init__(self, message: str, finding: str = "") -> None:
+        super().__init__(message)
+        self.finding = finding
+
+
 class ChartWarning(UserWarning):
     """The answer is a valid frame, but its chart or the spacing of its samples distorts it."""
 

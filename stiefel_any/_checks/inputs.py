@@ -22,6 +22,7 @@ from ..backends._linalg.dtypes import (
 )
 from ..backends._registry import find_backend
 from ..backends._typing import Array, DType
+from .errors import ShapeError
 from .lists import from_list, portable
 from .mass import are_good_weights, check_mass, read_mass
 
@@ -217,7 +218,7 @@ def check_shapes(
                     " Truncate bases of different rank to their leading columns, as in "
                     f"X[..., :{min(x.shape[-1], first[-1])}]; subspaces.angles takes any ranks."
                 )
-            raise ValueError(
+            raise ShapeError(
                 f"{name} has shape {tuple(x.shape)} but {names[0]} has shape {tuple(first)}; "
                 f"both need the same {need}"
             )
@@ -236,7 +237,7 @@ def check_shapes(
 def _check_tall(name: str, shape: tuple[int, ...]) -> None:
     if shape[-2] < shape[-1]:
         stacked = f" {moveaxis_hint(name)}" if len(shape) == 3 and shape[0] >= shape[1] else ""
-        raise ValueError(
+        raise (ValueError if stacked else ShapeError)(
             f"{name} has shape {shape}, with fewer rows than columns.{stacked} The columns are the "
             "orthonormal vectors; if yours are rows, transpose each matrix."
         )

@@ -13,6 +13,7 @@ from ..backends._linalg.elementary import conj, indicator, join, probe_vectors, 
 from ..backends._linalg.guesses import exceeds
 from ..backends._registry import find_backend
 from ..backends._typing import Array
+from .errors import ShapeError
 from .lists import from_list, portable
 from .sharding import keeps_sharding
 
@@ -34,7 +35,10 @@ def are_good_weights(value: Any, like: Array) -> bool:
 def read_mass(value: Any, b: Backend, like: Array) -> Mass:
     """`value` as a mass matrix for frames like `like`. It checks what is known without values."""
     n, owner = like.shape[-2], find_backend(value)
-    if owner is not None and "sparse" not in str(getattr(value, "layout", "")):
+    by_rows = b.splits_rows
+    if by_rows and isinstance(value, np.ndarray):  # every task gets its part
+        mass = _from_list(value, b, like)
+    elif owner is not None and "sparse" not in str(getattr(value, "layout", "")):
         mass = _from_array(owner, owner.adopt(value), b, like)
     elif isinstance(value, list | tuple) or (owner is None and hasattr(value, "__array__")):
         mass = _from_list(from_list("mass", value), b, like)
@@ -49,11 +53,11 @@ def read_mass(value: Any, b: Backend, like: Array) -> Mass:
         )
     shape = (n,) if mass.kind == "weights" else (n, n)
     if mass.kind != "function" and tuple(mass.B.shape) != shape:
-        raise ValueError(
+        raise ShapeError(
             f"mass has shape {tuple(mass.B.shape)} but the frames have {n} rows; pass {n} weights "
             f"or an ({n}, {n}) matrix, restricted to the same degrees of freedom."
         )
-    if b.splits_rows and mass.kind not in ("weights", "sparse", "dense"):
+    if by_rows and mass.kind not in ("weights", "sparse", "dense"):
         raise TypeError(
             f"{b.name} frames are split by rows, which an operator cannot follow; pass mass as "
             "weights or a SciPy sparse matrix."
@@ -62,8 +66,6 @@ def read_mass(value: Any, b: Backend, like: Array) -> Mass:
 
 
 def _from_array(owner: Backend, B: Array, b: Backend, like: Array) -> Mass:
-    if b.splits_rows and owner.xp is np:
-        return _from_list(B, b, like)
     if owner.xp is not b.xp:
         raise TypeError(
             f"The frames are {b.name} arrays but mass is a {owner.name} array; convert both to "
@@ -127,7 +129,7 @@ def check_mass(space: Space, arrays: Sequence[Array]) -> None:
     for X in arrays:
         if 0 not in X.shape:
             first = b.detach(X[(*(0,) * (X.ndim - 2), ...)])
-            columns.append(transpose(space.thin_product(first, probe_vectors(b, X)[:, :1])))
+            columns.append(transpose(first @ probe_vectors(b, X)[:, :1]))
     # Each column lies in one piece, which makes its reductions several times faster.
     check_definite(space, transpose(join(b, columns, -2)))
 

@@ -7,16 +7,16 @@ import typing
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from ..backends._frames.layout import Layout, layout_of
+from ..backends._frames.layout import Sharding, layout_of
 from ..backends._registry import find_backend
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def keeps_sharding(*names: str, stacked: bool = False, axes: int | None = None) -> Callable[[F], F]:
-    """The result is sharded as the arguments of these `names` are; see `Layout` for the options.
+    """The result is sharded as the arguments of these `names` are; see `Sharding` for the options.
 
-    It may be an array, a record with a `point`, or a callable that is marked `as_its_frames`.
+    It may be an array, a record with a `point`, or a `Sharded` object.
     """
 
     def decorate(function: F) -> F:
@@ -36,20 +36,25 @@ def keeps_sharding(*names: str, stacked: bool = False, axes: int | None = None) 
     return decorate
 
 
+class Sharded:
+    """An object that gives frames. `keeps_sharding` tells it how its own were sharded."""
+
+    _sharding: Sharding | None = None
+
+
 def as_its_frames(method: F) -> F:
-    """For the `__call__` of an object that a function marked `keeps_sharding` returns."""
+    """For the methods of such an object."""
 
     @functools.wraps(method)
-    def sharded(self: Any, *args: Any, **options: Any) -> Any:
-        layout: Layout | None = getattr(self, "_layout", None)
-        if layout is None:
+    def sharded(self: Sharded, *args: Any, **options: Any) -> Any:
+        if (layout := self._sharding) is None:
             return method(self, *args, **options)
         return layout.place(layout.call(method, self, *args, **options))
 
     return typing.cast(F, sharded)
 
 
-def _layout(given: Sequence[Any], stacked: bool) -> Layout | None:
+def _layout(given: Sequence[Any], stacked: bool) -> Sharding | None:
     frames = [x[0] if isinstance(x, list | tuple) and x else x for x in given]
     for x in frames:
         if (b := find_backend(x)) is not None:
@@ -57,11 +62,11 @@ def _layout(given: Sequence[Any], stacked: bool) -> Layout | None:
     return None
 
 
-def _placed(layout: Layout, result: Any, axes: int | None) -> Any:
+def _placed(layout: Sharding, result: Any, axes: int | None) -> Any:
     if result is None:
         return None
-    if callable(result):
-        result._layout = layout
+    if isinstance(result, Sharded):
+        result._sharding = layout
         return result
     if hasattr(result, "point"):
         return dataclasses.replace(result, point=layout.place(result.point))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends._registry import find_backend
 from ..backends._typing import Array
+from .errors import NotOrthonormalError, ShapeError
 from .inputs import Inputs, check_shapes, convert, moveaxis_hint, prepare
 
 
@@ -81,10 +82,8 @@ def explaining_axes(points: Any, name: str = "points") -> Iterator[None]:
     """
     try:
         yield
-    except ValueError as error:
-        shape, text = tuple(getattr(points, "shape", ())), str(error)
-        symptoms = ("not orthonormal", "has shape")
-        suspect = len(shape) == 3 and shape[0] > shape[1] and any(s in text for s in symptoms)
-        if suspect and type(error) is ValueError and "moveaxis" not in text:
-            raise ValueError(f"{text} {name} has shape {shape}. {moveaxis_hint(name)}") from None
+    except (ShapeError, NotOrthonormalError) as error:
+        shape = tuple(getattr(points, "shape", ()))
+        if len(shape) == 3 and shape[0] > shape[1]:
+            raise ValueError(f"{error} {name} has shape {shape}. {moveaxis_hint(name)}") from None
         raise

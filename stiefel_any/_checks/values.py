@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Backend
-from ..backends._frames.probes import estimate_defect, if_exact, probes_exactly
+from ..backends._frames.probes import estimate_defect, probes_exactly
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import rounding_level
 from ..backends._linalg.elementary import at_least, eye, largest, may_hold_nan, safe_scale, sym
-from ..backends._linalg.guesses import exceeds
+from ..backends._linalg.guesses import Attempt, exceeds, hedge
 from ..backends._typing import Array
-from .errors import DomainError
+from .errors import DomainError, NotOrthonormalError
 from .inputs import entry
 from .mass import check_definite
 
@@ -71,7 +71,7 @@ def _clean(b: Backend, U: Array, estimate: Array, rounding: float) -> bool:
     """Whether the estimate settles it. An exact one is a bound, and so may be larger."""
     exact = probes_exactly(b, U)
     limit = point_tolerance(rounding) / 2 if exact else 8 * rounding_level(b, U)
-    return bool(if_exact(b, estimate, limit, lambda: True, lambda: False))
+    return hedge(b, estimate, limit, lambda _: True, lambda: False, Attempt.ROUGH)
 
 
 def judge_step(space: Space, U: Array, xi: Array, rounding: float, estimate: Array) -> None:
@@ -104,10 +104,11 @@ def check_point(space: Space, name: str, U: Array, rounding: float) -> Array:
         check_finite(b, name, U)
         check_definite(space, U)
         remedy = "st.project with the same mass gives the nearest frame." if space.mass else _REMEDY
-        raise ValueError(
+        finding = (
             f"{entry(name, bad.at)} is not orthonormal: its Gram matrix is off the identity by "
-            f"{bad.value:.2e}, above {tolerance:.1e}. {remedy}"
+            f"{bad.value:.2e}, above {tolerance:.1e}."
         )
+        raise NotOrthonormalError(f"{finding} {remedy}", finding)
     return estimate
 
 

@@ -7,7 +7,7 @@ from typing import Any, Generic, Literal, TypeAlias, get_args
 
 from .._checks.inputs import Inputs, prepare
 from .._checks.scalars import as_factor, on_host, read_parameters
-from .._checks.sharding import as_its_frames, keeps_sharding
+from .._checks.sharding import Sharded, as_its_frames, keeps_sharding
 from .._checks.values import check_chart, check_point, check_step, check_tangent
 from .._methods import METHODS, Key, Method, Retraction, as_method, formulas, resolve
 from ..backends import Backend, get_backend
@@ -51,9 +51,7 @@ def curve(
            [ 0.8, -0.6]])
     """
     key, inputs = resolve(method), prepare(mass, check, U=U, xi=xi)
-    if inputs.b.splits_rows and not isinstance(key, Retraction):
-        return _LazyCurve(inputs, key=key, ends=False, check=bool(check))
-    return _along(inputs, key, check)
+    return _made(inputs, key, bool(check), ends=False)
 
 
 @keeps_sharding("U", "V")
@@ -78,12 +76,16 @@ def connect(
     array([0.7071, 0.7071])
     """
     key, inputs = resolve(method, _SHORT), prepare(mass, check, U=U, V=V)
+    return _made(inputs, key, bool(check), ends=True)
+
+
+def _made(inputs: Inputs, key: Key | Retraction, check: bool, ends: bool) -> "Curve":
     if inputs.b.splits_rows and not isinstance(key, Retraction):
-        return _LazyCurve(inputs, key=key, ends=True, check=bool(check))
-    return _between(inputs, key, check)
+        return _LazyCurve(inputs, key=key, ends=ends, check=check)
+    return (_between if ends else _along)(inputs, key, check)
 
 
-class Curve(Generic[ArrayT_co]):
+class Curve(Sharded, Generic[ArrayT_co]):
     """A path of frames, made by `curve` or `connect`. It can be pickled.
 
     It owns its data, except that it refers to the `mass` it was given.
@@ -129,7 +131,7 @@ class _SpanCurve(Curve):
 
     def __call__(self, t: float | Sequence[float] | Array) -> Array:
         """One point of a curve that was not decomposed should cost little more than its step."""
-        usual = self._at is None and self._half is None and not hasattr(self, "_layout")
+        usual = self._at is None and self._half is None and self._sharding is None
         if usual and isinstance(t, float) and abs(t) < 1e6 and self._method in METHODS:
             p = self._columns.shape[-1] // 2
             U, xi = self._columns[..., :p], float(t) * self._columns[..., p:]

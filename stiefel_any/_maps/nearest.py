@@ -14,9 +14,16 @@ from ..backends._frames.orthonormal import nearest_frame
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import eps, is_complex
-from ..backends._linalg.elementary import adjoint, derivatives_up_to, eye, join, nan_unless, skew
-from ..backends._linalg.factorisations import determinant_sign
-from ..backends._linalg.spectra import Spectrum
+from ..backends._linalg.elementary import (
+    adjoint,
+    derivatives_up_to,
+    eye,
+    join,
+    nan_unless,
+    skew,
+    table,
+)
+from ..backends._linalg.factorisations import Spectrum, determinant_sign
 from ..backends._typing import Array
 
 
@@ -25,7 +32,7 @@ def project_kernel(
     space: Space, Y: Array, *, check: bool, rounding: float, name: str = "Y"
 ) -> Array:
     b, U = space.b, nearest_frame(space, Y, any_scale=True)
-    if check and not space.is_finite and (bad := failed_entry(b, U)):
+    if check and (bad := failed_entry(b, U)):
         check_finite(b, name, Y)
         check_definite(space, Y)
         raise ValueError(
@@ -48,7 +55,7 @@ def nearest_rotation(inputs: Inputs, check: bool, name: str = "Y") -> Array:
     b, (Y,) = inputs.b, inputs.arrays
     require_real_square(b, name, Y)
     with b.context(Y):
-        W = b.constant(np.eye(Y.shape[-1]), Y) if b.splits_rows else eye(b, Y)
+        W = table(b, Y, np.eye, Y.shape[-1])
     if inputs.mass is not None:
         W = b.run(project_kernel, [W], inputs.mass, check=False, rounding=0.0)
     return inputs._replace(arrays=(Y, W)).run(oriented_kernel, check=check, name=name)

@@ -156,7 +156,8 @@ def inverse_retract(
 def _retract(space: Space, U: Array, xi: Array, *, key: Key, check: bool, rounding: float) -> Array:
     b = space.b
     judge = partial(judge_step, space, U, xi, rounding) if check and b.known(U, xi) else None
-    V = formulas(key).retract(b, Step(space, U, xi, judge)).evaluate()
+    V = formulas(key).retract(b, step := Step(space, U, xi, judge)).evaluate()
+    step.check()
     if check:
         check_move(space, V, xi)
     return V

@@ -15,7 +15,7 @@ from ..backends._frames.space import Space
 from ..backends._kernel import Kernel, kernel
 from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import metrics
-from ..geometry.logarithm import MAX_ITER
+from ..geometry.logarithm.solve import MAX_ITER
 from ..retractions.exponential import Geodesics
 from .retraction import checked_inverse, gradient_kernel, retract
 

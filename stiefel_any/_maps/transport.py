@@ -7,11 +7,14 @@ from .._checks.mass import check_definite
 from .._checks.values import check_finite, check_move, check_tangent, failed_entry
 from .._methods import Key, Method, Metric, Retraction, beta_of, formulas, resolve
 from ..backends._frames.space import Space
+from ..backends._frames.tall import Tall
 from ..backends._kernel import kernel
+from ..backends._linalg.elementary import adjoint
 from ..backends._linalg.flow import FLOW_LIMIT
 from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import connection, metrics
 from ..geometry.step import Step
+from ..retractions import cayley
 from .retraction import gradient_kernel
 from .riemannian import with_inverse_mass
 
@@ -169,7 +172,7 @@ def riemannian_hessian(
     def hessian(solved: Inputs) -> Array:
         b, (U, Z, H, xi) = solved.b, solved.arrays
         # Two kernels, because a compiled graph's operator takes three arrays at most.
-        bending = b.run(_bending, (U, Z, xi), solved.mass, **options)
+        bending = b.run(_curvature_term, (U, Z, xi), solved.mass, **options)
         with b.context(U):
             H = H - bending  # before the projection, since at an optimum the two may cancel
         return solved.restore(b.run(gradient_kernel, (U, H), solved.mass, name=names[2], **options))
@@ -215,17 +218,35 @@ def _steps(
 
 @kernel("hessian_term")
 def _hessian_term(space: Space, U: Array, Z: Array, xi: Array, **options: Any) -> Array:
-    """The bending as a gradient in the metric. Only exported programs of format 2 call it."""
+    """That term as a gradient in the metric. Only exported programs of format 2 call it."""
     return metrics.gradient(
-        space, U, _bending.function(space, U, Z, xi, **options), options["beta"]
+        space, U, _curvature_term.function(space, U, Z, xi, **options), options["beta"]
     )
 
 
 @kernel("hessian_bending")
-def _bending(
+def _curvature_term(
     space: Space, U: Array, Z: Array, xi: Array, *, beta: float, check: bool, rounding: float
 ) -> Array:
     if check:
         check_tangent(space, U, xi, rounding)
         check_finite(space.b, "euclidean_gradient", Z)
     return connection.hessian_term(space, U, Z, xi, beta).evaluate()
+
+
+def cayley_rotation(U: Array, xi: Array, eta: Array) -> Array:
+    """Qη, for the unitary Q with ``retract(U, xi, method="cayley")`` = QU. Nothing is checked.
+
+    The step -Qξ from QU has the rotation Qᴴ, so it brings back both the frame and the vector.
+    """
+    return prepare(None, False, U=U, xi=xi, eta=eta).run(_rotation)
+
+
+@kernel("cayley_rotation")
+def _rotation(space: Space, U: Array, xi: Array, eta: Array, *, rounding: float) -> Array:
+    """η - 2U Uᴴη + (V + U)(U - K/2)ᴴη, where V = QU."""
+    b, step = space.b, Step(space, U, xi)
+    V, along = cayley.retract(b, step), space.gram(U, eta)
+    across = space.gram(xi, eta) - adjoint(b, step.A) @ along
+    rotated = Tall.of(space, eta) - 2 * step.U @ along + (V + step.U) @ (along - across / 2)
+    return rotated.evaluate()

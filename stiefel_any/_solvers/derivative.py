@@ -9,7 +9,7 @@ from ..backends import Backend
 from ..backends._frames.driver import Vector
 from ..backends._linalg.dtypes import cast, eps, is_complex
 from ..backends._linalg.elementary import derivatives_up_to, join, real
-from ..backends._linalg.krylov import Operator, conjugate_gradients
+from ..backends._linalg.equations import Operator, conjugate_gradients
 from ..backends._typing import Array
 from ..geometry.implicit import implicit_step
 from .problem import projected

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 from ..backends._frames.driver import Vector
 from ..backends._typing import Array
-from .probe import Limits, irregular, probe
 from .problem import Point, Problem
 from .result import Status
 from .search import Direction, attempt, judge
-from .stopping import Progress, Stopping
+from .verdict.probe import Limits, irregular, probe
+from .verdict.stopping import Progress, Stopping
 
 
 class Candidate(NamedTuple):

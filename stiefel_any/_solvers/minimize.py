@@ -9,17 +9,17 @@ from .._checks.scalars import check_callback, choice, positive_number, whole_num
 from .._methods import Method, Retraction, resolve
 from ..backends._typing import ArrayT, Dense
 from .derivative import with_derivatives
-from .lbfgs import LBFGS
+from .directions.lbfgs import LBFGS
+from .directions.trust_region import TrustRegion
 from .loop import Loop
 from .objective import Function, Functions, Objective, Settings, numpy_driver
 from .problem import Problem
 from .result import Minimum
 from .run import Controls, Run
 from .search import Direction
-from .stopping import ByNoise, ByTolerance
 from .trees import Tree
-from .trust_region import TrustRegion
 from .unknowns import Kinds, read_start, read_unknowns
+from .verdict.stopping import ByNoise, ByTolerance
 
 _Solver: TypeAlias = Literal["lbfgs", "trust_region"]
 _SOLVERS: dict[str, Callable[[Problem], Direction]] = {"lbfgs": LBFGS, "trust_region": TrustRegion}

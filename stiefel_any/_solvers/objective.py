@@ -8,9 +8,16 @@ import numpy as np
 
 from ..backends import Backend
 from ..backends._frames.driver import Driver, Vector
-from ..backends._linalg.dtypes import cast, copy, half_eps, is_complex, is_integer, real_dtype
+from ..backends._linalg.dtypes import (
+    as_single,
+    cast,
+    copy,
+    half_eps,
+    is_complex,
+    is_integer,
+    real_dtype,
+)
 from ..backends._linalg.elementary import indicator
-from ..backends._linalg.primitive import as_single
 from ..backends._registry import find_backend, get_backend
 from ..backends._typing import Array, DType
 from .trees import Tree

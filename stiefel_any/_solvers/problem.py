@@ -65,11 +65,6 @@ class Problem:
         self.weighted = bool(self.free) or any(unknown.mass for unknown in unknowns)
         self.subspaces = [i for i, unknown in enumerate(unknowns) if unknown.kind == "subspace"]
         self.keeps_gradient, self.trusts_preconditioner = bool(self.subspaces), False
-        #: Whether a step that is nearly a tangent may go unprojected: polar-light reads only its
-        #: tangent part. A preconditioner's result is not nearly one.
-        self.lenient = (
-            key == "polar_light" and objective.preconditioner is None and not self.subspaces
-        )
 
     def begin(self, x: Vector) -> Point:
         """The first point. It shows the shape of the cost, which all else needs."""
@@ -79,7 +74,6 @@ class Problem:
         (cost,) = self.driver.fetch(value)
         self.algebra = al = Algebra.of(self.driver, cost)
         self.eps, self.tiny = al.eps, 4 * float(al.small.xp.finfo(cost.dtype).smallest_normal)
-        self._on_host = not self.b.splits_rows and not self.b.waits(x[0])
         #: The square of each part's norm, if free entries have the size of their units.
         self.sizes = [
             max(1, math.prod(X.shape[al.axes :]) // (1 if i in self.free else X.shape[-2]))
@@ -150,20 +144,22 @@ class Problem:
         return self._as_preconditioned(point) if Pr and self.trusts_preconditioner else point
 
     def _as_preconditioned(self, point: Point) -> Point:
-        """The gradient norm as the slope along Pr, in which the rough noise of a mesh is damped.
+        """The gradient norm as the derivative along Pr, which damps the rough noise of a mesh.
 
         A preconditioner may also hide what matters, so it is believed only up to a factor.
         """
         al, norm = self.algebra, point.gradient_norm
-        slope = al.dot(point.r, point.Pr) / self.length(point, point.Pr)
-        slope = al.where(slope > 0, al.larger(slope, self.eps ** (1 / 3) * norm), norm)
-        return point._replace(gradient_norm=slope)
+        derivative = al.dot(point.r, point.Pr) / self.length(point, point.Pr)
+        derivative = al.where(
+            derivative > 0, al.larger(derivative, self.eps ** (1 / 3) * norm), norm
+        )
+        return point._replace(gradient_norm=derivative)
 
     def _projected(self, kind: str, U: Array, BU: Array, X: Array, dual: bool) -> Array:
         b = self.b
         if kind == "free":
             return X
-        if BU is None and self._on_host:
+        if BU is None and b.xp is np:  # one call of the engine
             return b.run(
                 gradient_kernel, (U, X), beta=_BETA[kind], name="Z", check=False, rounding=0.0
             )

@@ -10,11 +10,11 @@ import numpy as np
 from .._checks.inputs import Inputs
 from ..backends._linalg.dtypes import astype
 from ..backends._typing import Array
-from .explain import explain, refuse_start
 from .loop import Loop, State
 from .problem import Point
 from .result import Minimum
-from .review import review
+from .verdict.explain import explain, refuse_start
+from .verdict.review import review
 
 _FIRST_REVIEW = 100
 _SECONDS_PER_LINE = 1.0

@@ -7,9 +7,8 @@ from ..backends._linalg.elementary import adjoint, skew, sym
 from ..backends._linalg.exponential import expm_skew
 from ..backends._linalg.flow import flow, normal_radius, shared_radii
 from ..backends._typing import Array
-from .split import Split
+from .split import Split, Variation, varied_form
 from .step import Step
-from .variation import Variation, varied_form
 
 
 @varied_form
@@ -40,7 +39,7 @@ def parallel_transport(b: Backend, step: Split, change: Variation, beta: float) 
 
 
 def hessian_term(space: Space, U: Array, Z: Array, xi: Array, beta: float) -> Tall:
-    """What the manifold's bending takes from the Euclidean Hessian, for the Euclidean gradient Z.
+    """What the manifold's curvature takes from the Euclidean Hessian, for the Euclidean gradient Z.
 
     It is the tangent part of ξ sym(UᴴZ) + (1 - β)(ΠZUᴴ + UZᴴΠ)ξ, where Π = I - UUᴴ.
     """

@@ -8,7 +8,7 @@ logarithm knows ∂F/∂x in closed form; the means and the minimiser get it her
 from collections.abc import Callable
 
 from ..backends import Backend
-from ..backends._linalg.krylov import bicgstab
+from ..backends._linalg.equations import bicgstab
 from ..backends._typing import Array
 
 

@@ -1,11 +1,9 @@
 """The metrics ⟨ξ, η⟩ = β tr(A_ξᴴ A_η) + tr(K_ξᴴ K_η) (Hüper, Markina and Leite 2021)."""
 
-from collections.abc import Callable
+import math
 
 from .._checks.values import tangent_tolerance
-from ..backends import Backend
 from ..backends._frames.space import Space
-from ..backends._linalg.dispatch import fused
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import (
     adjoint,
@@ -17,6 +15,7 @@ from ..backends._linalg.elementary import (
     safe_scale,
     skew,
 )
+from ..backends._linalg.guesses import peek
 from ..backends._typing import Array
 
 
@@ -41,36 +40,18 @@ def gradient(
 ) -> Array:
     """The tangent whose inner product with any other, η, is Re tr(Zᴴη).
 
-    For β = 1 this is the orthogonal projection of Z onto the tangent space. `defect` estimates
-    that of U, and `rounding` is as for the checks.
-    """
-    b, P = space.b, space.gram(U, Z)
-    C = _minus_sym(b, P)
-    xi = b.combine((U, C if beta == 1 else (P + C) / beta - P), (Z, None))
-    return without_remnant(space, U, xi, (P, C), _minus_sym, defect, rounding)
-
-
-@fused
-def _minus_sym(b: Backend, P: Array) -> Array:
-    return (P + adjoint(b, P)) * -0.5  # a pass fewer than -sym(b, P)
-
-
-def without_remnant(
-    space: Space,
-    U: Array,
-    xi: Array,
-    parts: tuple[Array, Array],
-    against: Callable[[Backend, Array], Array],
-    defect: Array = None,
-    rounding: float = 0.0,
-) -> Array:
-    """ξ, to which UC was added, less what rounding and U's defect left of its normal part.
-
-    `parts` are P = UᴴZ and C = against(P). Near an optimum the remnant can exceed ξ itself. It is
-    zero in exact arithmetic, so it has no derivative.
+    For β = 1 this is the orthogonal projection of Z onto the tangent space, and for β = ∞ that
+    onto the tangents of subspaces. Near an optimum, what rounding and U's `defect` leave of the
+    normal part can exceed the result. So it is projected again; that has no derivative.
     """
     b, limit = space.b, tangent_tolerance(rounding) / 2
     share = 8 * eps(b, U) if defect is None else defect + 4 * eps(b, U)
+
+    def against(P: Array) -> Array:
+        return -P if beta == math.inf else (P + adjoint(b, P)) * -0.5
+
+    C = against(P := space.gram(U, Z))
+    xi = b.combine((U, C if beta in (1, math.inf) else (P + C) / beta - P), (Z, None))
 
     def remnant(P: Array, C: Array) -> Array:
         """As the checks would measure it, at most."""
@@ -80,18 +61,18 @@ def without_remnant(
         constant, frame, start = space.detached(), b.detach(U), b.detach(xi)
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            C = against(b, P := constant.gram(frame, state[0]))
+            C = against(P := constant.gram(frame, state[0]))
             return b.combine((frame, C), (state[0], None)), remnant(P, C)
 
-        first = (start, remnant(*parts))
+        first = (start, remnant(P, C))
         end, _ = b.search(step, first, lambda state: indicator(b, state[1] > limit), 8)
         return end + (xi - start) if b.tracked(xi) else end
 
     # Where values can be read, a cheaper bound nearly always settles it.
-    quick = None if b.guesses else b.read(b.norm(parts[1]) * share)
+    quick = peek(b, b.norm(C) * share)
     if quick is not None and quick <= limit:
         return xi
-    return b.branch(remnant(*parts), limit, lambda _: xi, again)
+    return b.branch(remnant(P, C), limit, lambda _: xi, again)
 
 
 def project_tangent(space: Space, U: Array, Z: Array) -> Array:

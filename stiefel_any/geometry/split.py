@@ -2,15 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 from ..backends import Backend
 from ..backends._frames.orthonormal import GRAM_LIMIT, polish, principal_axes, times_in_place
-from ..backends._frames.probes import point_estimate, point_probe
 from ..backends._frames.tall import Tall, evaluate_with_gram, is_squat
-from ..backends._linalg.elementary import adjoint, skew
-from ..backends._typing import Array, Evaluated
+from ..backends._linalg.elementary import adjoint, eye, skew, sym
+from ..backends._typing import Array
 from .step import Step
 
 
@@ -30,21 +28,21 @@ def split_form(formula: Callable[..., Tall]) -> Callable[..., Tall]:
     def retract(b: Backend, step: Step, **options: float) -> Tall:
         space, (split, size) = step.space, _split(b, step)
 
-        def short_step(_: float) -> Evaluated:
-            return _probed(formula(b, split, **options))
+        def short_step(_: float) -> Array:
+            return formula(b, split, **options).evaluate()
 
-        def long_step() -> Evaluated:
+        def long_step() -> Array:
             # Rounding would bury the small eigenvalues of G under ε‖ξ‖². On the principal axes of
             # K each entry of G is accurate relative to its own columns, and products keep it so.
             K = split.K.evaluate()
             W = principal_axes(space, K)
             K, A = times_in_place(space, K, W), skew(b, adjoint(b, W) @ step.A @ W)
             turned = Split(step.U @ W, Tall.of(space, K), A, space.gram(K, K))
-            return _probed(formula(b, turned, **options) @ adjoint(b, W))
+            return (formula(b, turned, **options) @ adjoint(b, W)).evaluate()
 
-        V, probes = b.branch(size, GRAM_LIMIT, short_step, long_step)
+        V = b.branch(size, GRAM_LIMIT, short_step, long_step)
         # These formulas pass on any defect of U, and some magnify it; so chains would drift.
-        return Tall.of(space, polish(space, V, point_estimate(b, *probes) if probes else None))
+        return Tall.of(space, polish(space, V))
 
     return retract
 
@@ -58,7 +56,41 @@ def _split(b: Backend, step: Step) -> tuple[Split, Array]:
     return Split(step.U, step.K, step.A, H - b.gram(overlap, overlap)), b.norm(H)
 
 
-def _probed(V: Tall) -> Evaluated:
-    """V, and its probe from the same pass; a tracked V is polished in any case."""
-    tracked = V.space.b.tracked(*(C for _, C in V.terms if not isinstance(C, float)))
-    return V.space.evaluate(V.terms, None if tracked else partial(point_probe, V.space))
+class Variation(NamedTuple):
+    """The parts of a second tangent U dA + dK, and N = Kᴴ dK."""
+
+    dK: Tall
+    dA: Array
+    N: Array
+
+    def dG(self, b: Backend) -> Array:
+        """The derivative of G = KᴴK."""
+        return 2 * sym(b, self.N)
+
+
+def varied_form(formula: Callable[..., Tall]) -> Callable[..., Tall]:
+    """Make a map of two steps of ``formula(b, split, variation)``, as `split_form` does of one."""
+
+    @functools.wraps(formula)
+    def carry(b: Backend, step: Step, change: Step, **options: float) -> Tall:
+        space, K = step.space, step.K.evaluate()
+        G = space.gram(K, K)
+
+        def on_principal_axes() -> tuple[Array, Array, Array]:
+            # There, rounding does not bury the small eigenvalues of G under ε‖ξ‖².
+            W = principal_axes(space, K)
+            turned = b.combine((K, W))
+            return turned, space.gram(turned, turned), W
+
+        def as_it_is(_: float) -> tuple[Array, Array, Array]:
+            return K, G, b.xp.broadcast_to(eye(b, G), G.shape)
+
+        KW, GW, W = b.branch(b.norm(G), GRAM_LIMIT, as_it_is, on_principal_axes)
+        A, dA = (skew(b, adjoint(b, W) @ X @ W) for X in (step.A, change.A))
+        # K is normal to U, so Kᴴ dK is Kᴴη.
+        variation = Variation(change.K @ W, dA, space.gram(KW, change.xi.evaluate()) @ W)
+        split = Split(step.U @ W, Tall.of(space, KW), A, GW)
+        carried: Tall = formula(b, split, variation, **options) @ adjoint(b, W)
+        return carried
+
+    return carry

@@ -17,7 +17,7 @@ from .. import (
     subspaces,
     transport,
 )
-from .._maps.cayley_rotation import cayley_rotation
+from .._maps.transport import cayley_rotation
 from .._methods import Exponential, Method, Metric, Retraction, beta_of, formulas, resolve
 from ..retractions.exponential import Geodesics
 from ._common import at_frames, requires, span_step, step

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import distance, exp, log, project_tangent, riemannian_hessian, subspaces
-from .._applications.coordinates import dimension
+from .._coordinates.chart import dimension
 from .._methods import Method, resolve
 from ..backends._typing import Array
 from ._common import at_frames, requires, span_step, step
@@ -129,7 +129,7 @@ class Stiefel(_Frames, pymanopt.manifolds.Stiefel):  # type: ignore[misc]
 
 
 class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
-    """A drop-in for `pymanopt.manifolds.Grassmann`, and with `dtype=complex` for its complex twin.
+    """A drop-in for `pymanopt.manifolds.Grassmann`, and with `dtype=complex` for the complex one.
 
     `exp`, `log`, `dist` and `pair_mean` are those of `stiefel_any.subspaces`, accurate at tiny
     and at right angles. `n`, `p`, `k` and `dtype` are as for `Stiefel`.

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import Barycenter, Curve, Interpolant, Minimum, pairwise_distances, subspaces
+from .._checks.errors import NotOrthonormalError
 from ._common import requires
 
 with requires("pymor"):
@@ -82,10 +83,11 @@ def call(function: Callable[..., Any], *arguments: Any, product: Any = None, **o
             )
     try:
         result = function(*plain, **options)
-    except ValueError as error:
-        if "mass=B" not in str(error):
-            raise
-        raise ValueError(str(error).replace("mass=B", "its operator as product=")) from None
+    except NotOrthonormalError as error:
+        raise ValueError(
+            f"{error.finding} If it is orthonormal in a mass matrix, as finite-element bases are, "
+            "pass its operator as product=. Otherwise `project` gives the nearest frame."
+        ) from None
     return result if function in _NUMBERS else _to_vectors(result, spaces[0])
 
 

@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from typing import Any, Literal, Self, TypeAlias, get_args
 
 from .. import Chart, ConvergenceError, DomainError, align, barycenter, chart, median, subspaces
-from .._applications.align import Mode
-from .._applications.averaging import default_tolerance
-from .._applications.coordinates import dimension
+from .._averages.align import Mode
+from .._averages.averaging import default_tolerance
 from .._checks.inputs import Inputs, convert, entry, prepare
 from .._checks.scalars import choice
 from .._checks.stacks import stack
+from .._coordinates.chart import dimension
 from .._maps.projections import exact_frames
 from .._methods import Method, Metric
 from ..backends import get_backend

@@ -6,9 +6,8 @@ from ..backends import Backend
 from ..backends._frames.tall import Tall
 from ..backends._linalg.elementary import adjoint, bounded, eye
 from ..backends._typing import Array
-from ..geometry.split import Split, split_form
+from ..geometry.split import Split, Variation, split_form, varied_form
 from ..geometry.step import Pair
-from ..geometry.variation import Variation, varied_form
 from .protocol import Coefficients, Traits
 
 TRAITS = Traits(stretches=("halves",), turns_exactly=False)

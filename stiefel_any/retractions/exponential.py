@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 from ..backends import Backend
 from ..backends._frames.tall import Tall
+from ..backends._linalg.factorisations import Rotations, Spectrum
 from ..backends._linalg.frechet import Dual, companion_frechet, expm_skew_frechet
-from ..backends._linalg.spectra import Rotations, Spectrum
 from ..backends._typing import Array
 from ..geometry.exponential import generator, geodesic
-from ..geometry.logarithm import MAX_ITER
-from ..geometry.nearby import find_logarithm
-from ..geometry.split import Split
+from ..geometry.logarithm import recorded  # noqa: F401  (it registers the engine's version)
+from ..geometry.logarithm.solve import MAX_ITER, logarithm
+from ..geometry.split import Split, Variation, varied_form
 from ..geometry.step import Pair, Step
-from ..geometry.variation import Variation, varied_form
 from .protocol import Coefficients, Traits
 
 
@@ -32,7 +31,7 @@ class Geodesics(NamedTuple):
         return geodesic(b, step, beta=self.beta)
 
     def inverse(self, b: Backend, pair: Pair) -> Tall:
-        return find_logarithm(b, pair, self.beta, self.tol, self.max_iter)
+        return logarithm(b, pair, self.beta, self.tol, self.max_iter)
 
     def differential(self, b: Backend, step: Step, change: Step) -> Tall:
         return _differential(b, step, change, beta=self.beta)

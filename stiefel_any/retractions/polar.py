@@ -8,7 +8,7 @@ from ..backends._frames.orthonormal import polar_factor
 from ..backends._frames.tall import Tall, evaluated
 from ..backends._linalg.elementary import bounded, eye
 from ..backends._linalg.equations import solve_lyapunov
-from ..backends._linalg.spectra import Spectrum
+from ..backends._linalg.factorisations import Spectrum
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
 from .protocol import Coefficients, Traits

@@ -9,10 +9,10 @@ from ..backends._frames.orthonormal import polar_factor
 from ..backends._frames.tall import Tall, evaluated
 from ..backends._linalg.elementary import bounded
 from ..backends._linalg.exponential import expm_skew
+from ..backends._linalg.factorisations import Rotations, Spectrum
 from ..backends._linalg.frechet import Dual, expm_skew_frechet
 from ..backends._linalg.logarithm import principal_logm
 from ..backends._linalg.polar import polar_decomposition
-from ..backends._linalg.spectra import Rotations, Spectrum
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
 from .protocol import Coefficients, Traits

@@ -3,9 +3,9 @@
 from ..backends import Backend
 from ..backends._frames.tall import Tall
 from ..backends._linalg.exponential import cayley_transform
+from ..backends._linalg.factorisations import Rotations
 from ..backends._linalg.frechet import cayley_frechet
 from ..backends._linalg.logarithm import inverse_cayley
-from ..backends._linalg.spectra import Rotations
 from ..backends._typing import Array
 from ..geometry.step import Pair, Step
 from . import polar_light

@@ -6,14 +6,13 @@ from ..backends import Backend
 from ..backends._frames.tall import Tall
 from ..backends._linalg.elementary import adjoint, bounded, sinc
 from ..backends._linalg.exponential import cos_sinc, expm_skew
+from ..backends._linalg.factorisations import Rotations, Spectrum
 from ..backends._linalg.frechet import Dual, companion_frechet, expm_skew_frechet
 from ..backends._linalg.logarithm import angle_over_sine
 from ..backends._linalg.polar import polar_decomposition
-from ..backends._linalg.spectra import Rotations, Spectrum
 from ..backends._typing import Array
-from ..geometry.split import Split, split_form
+from ..geometry.split import Split, Variation, split_form, varied_form
 from ..geometry.step import Pair
-from ..geometry.variation import Variation, varied_form
 from .protocol import Coefficients, Traits
 
 TRAITS = Traits(stretches=(), turns_exactly=True)

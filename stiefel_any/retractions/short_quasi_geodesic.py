@@ -9,6 +9,7 @@ from ..backends import Backend
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import adjoint, at_least, block, bounded, eye, skew, sym
 from ..backends._linalg.exponential import cayley_transform
+from ..backends._linalg.factorisations import Rotations, Spectrum
 from ..backends._linalg.logarithm import (
     angle_over_sine,
     inverse_cayley,
@@ -16,7 +17,6 @@ from ..backends._linalg.logarithm import (
     principal_logm,
 )
 from ..backends._linalg.polar import polar_decomposition
-from ..backends._linalg.spectra import Rotations, Spectrum
 from ..backends._typing import Array
 from .protocol import Coefficients
 

@@ -8,10 +8,9 @@ has Uᴴξ = 0. Libraries, dtypes, batches and `mass` are as for the functions o
 from ._averages import barycenter, median
 from ._coordinates import chart
 from ._interpolation import interpolate
-from ._maps import angles, connect, distance, exp, log, project_tangent
+from ._maps import angles, connect, distance, exp, log, parallel_transport, project_tangent
 from ._minimize import minimize
 from ._pairwise import pairwise_distances
-from ._transport import parallel_transport
 
 __all__ = [
     "angles",

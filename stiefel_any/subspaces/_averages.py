@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._applications.averaging import Barycenter, Options, average
-from .._applications.fields import MeanField, MedianField
+from .._averages.averaging import Barycenter, Options, average
+from .._averages.fields import MeanField, MedianField
 from ..backends._typing import ArrayLike, ArrayT, Stack
-from ._chart import ChordalChart, SubspaceChart
+from ._manifold import ChordalGrassmann, Grassmann
 from ._maps import SpanMetric, is_chordal
 
 
@@ -38,7 +38,7 @@ def barycenter(
     array([0.8, 0.6])
     """
     options = Options(weights, initial, step, tol, max_iter, callback, mass)
-    chart = ChordalChart() if is_chordal(metric) else SubspaceChart()
+    chart = ChordalGrassmann() if is_chordal(metric) else Grassmann()
     return average(MeanField, chart, points, options)
 
 
@@ -65,4 +65,4 @@ def median(
     array([0.8, 0.6])
     """
     options = Options(weights, initial, step, tol, max_iter, callback, mass)
-    return average(MedianField, SubspaceChart(), points, options)
+    return average(MedianField, Grassmann(), points, options)

@@ -1,12 +1,12 @@
 """A weighted combination of subspaces, in a chart that moves with the weights."""
 
-from .._applications.procrustes import nearest_unitary
 from .._checks.errors import warn
 from ..backends import Backend
 from ..backends._frames.orthonormal import nearest_frame
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import adjoint, at_least, eye
+from ..backends._linalg.polar import nearest_unitary
 from ..backends._typing import Array
 from ..geometry.step import Step
 from ._formulas import geodesic, log_factor
@@ -67,10 +67,10 @@ def _centre(space: Space, Z: Array, Q: Array, w: Array, p: int) -> Array:
     # Eigenvectors have no derivative where eigenvalues repeat, but their span has. Each of these
     # Newton steps leaves its value as it is, and makes one more order of derivative right.
     top = at_least(b, top, eps(b, Z) ** 0.5)
-    gain = rest / (top * at_least(b, top - rest, eps(b, Z) ** 0.5))
+    inverse_gaps = rest / (top * at_least(b, top - rest, eps(b, Z) ** 0.5))
     for _ in range(2):
         image = Z @ (w * space.gram(Z, C))
         residual = image - C @ space.gram(C, image)
-        inside = Q @ (others @ (gain * b.gram(others, space.gram(Q, residual))))
+        inside = Q @ (others @ (inverse_gaps * b.gram(others, space.gram(Q, residual))))
         C = nearest_frame(space, C + residual / top + inside)
     return C

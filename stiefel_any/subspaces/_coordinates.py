@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._applications.coordinates import Chart
 from .._checks.inputs import prepare
+from .._coordinates.chart import Chart
 from ..backends._typing import Array, ArrayLike, ArrayT
 from ._maps import exp, log
 

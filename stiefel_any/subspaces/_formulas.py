@@ -2,7 +2,6 @@
 
 import math
 
-from .._applications.procrustes import nearest_unitary
 from ..backends import Backend
 from ..backends._frames.space import Space
 from ..backends._frames.tall import Tall
@@ -17,6 +16,7 @@ from ..backends._linalg.elementary import (
     sym,
 )
 from ..backends._linalg.logarithm import angle_over_sine
+from ..backends._linalg.polar import nearest_unitary
 from ..backends._typing import Array
 from ..geometry.split import split_form
 from ..geometry.step import Pair

@@ -5,27 +5,27 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._applications.align import align
-from .._applications.axes import Scale
-from .._applications.interpolants import Cubic, Data, Interpolant, Lazy, Linear, Smoothing
-from .._applications.interpolation import read_samples
-from .._applications.procrustes import nearest_unitary
-from .._applications.radial import RadialWeights
-from .._applications.smoothing import SmoothPath, read_smoothing
-from .._applications.spacing import Edges, warn_if_swinging
-from .._applications.validation import best_penalty
+from .._averages.align import align
 from .._checks.scalars import as_factor, choice
 from .._checks.sharding import keeps_sharding
 from .._checks.values import check_step
+from .._interpolation.axes import Scale
+from .._interpolation.interpolants import Cubic, Data, Interpolant, Lazy, Linear, Smoothing
+from .._interpolation.interpolate import read_samples
+from .._interpolation.radial import RadialWeights
+from .._interpolation.smoothing import SmoothPath, read_smoothing
+from .._interpolation.spacing import Edges, warn_if_swinging
+from .._interpolation.validation import best_penalty
 from ..backends import Backend
 from ..backends._frames.orthonormal import basis_around
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import cast
 from ..backends._linalg.elementary import eye, join
+from ..backends._linalg.polar import nearest_unitary
 from ..backends._typing import Array, ArrayT, Stack
 from ._blend import blend
-from ._chart import SubspaceChart
+from ._manifold import Grassmann
 
 # Queries are taken in groups whose eigenproblems have at most about so many entries.
 _ENTRIES = 2**22
@@ -82,8 +82,8 @@ def interpolate(
     )
     with inputs.b.context(inputs.arrays[0]):
         if inputs.b.splits_rows:
-            return Lazy(inputs, samples, SubspaceChart(), partial(_build, kind), smoothing)
-        return _build(kind, Data.of(inputs, samples, SubspaceChart()), smoothing)
+            return Lazy(inputs, samples, Grassmann(), partial(_build, kind), smoothing)
+        return _build(kind, Data.of(inputs, samples, Grassmann()), smoothing)
 
 
 def _build(kind: str, data: Data, smoothing: Smoothing) -> Interpolant:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._applications.overlaps import Pairs, overlaps
-from .._applications.tiles import Corner, Measure, Tile, table
+from .._distances.overlaps import Pairs, overlaps
+from .._distances.tiles import Corner, Measure, Tile, table
 from ..backends import Backend
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel

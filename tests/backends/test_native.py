@@ -294,8 +294,8 @@ def test_project_at_the_ends_of_the_range(rng, scale):
 def test_threads_change_no_bit(rng, monkeypatch, shape):
     (U, xi), counts, results = sample(rng, *shape), [], []
     for limit in (1, 3):
-        memory = _numpy._MEMORY._replace(thread_limit=lambda n=limit: counts.append(n) or n)
-        monkeypatch.setattr(_numpy, "_MEMORY", memory)
+        memory = _numpy._BUFFERS._replace(thread_limit=lambda n=limit: counts.append(n) or n)
+        monkeypatch.setattr(_numpy, "_BUFFERS", memory)
         results.append(st.inverse_retract(U, st.retract(U, xi)))
     assert counts == [1, 1, 3, 3]
     assert_close(results[0], xi, 1e-14)
@@ -304,7 +304,7 @@ def test_threads_change_no_bit(rng, monkeypatch, shape):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_threads_start_again_after_a_fork(rng, monkeypatch):
-    monkeypatch.setattr(_numpy, "_MEMORY", _numpy._MEMORY._replace(thread_limit=lambda: 2))
+    monkeypatch.setattr(_numpy, "_BUFFERS", _numpy._BUFFERS._replace(thread_limit=lambda: 2))
     U, xi = sample(rng, 9001, 7, 3)
     V = st.retract(U, xi)
     child = multiprocessing.get_context("fork").Process(

@@ -93,8 +93,8 @@ def test_a_formula_that_cannot_be_recorded_is_noticed(rng):
 @pytest.mark.parametrize("shape", [(10**7, 60, 50), (10**8, 80, 3), (10**10, 32)], ids=str)
 def test_a_signal_ends_a_long_call(monkeypatch, shape, threads):
     """Each would take minutes, or hours. Their entries or rows repeat, and so take no memory."""
-    memory = st.backends._numpy._MEMORY._replace(thread_limit=lambda: threads)
-    monkeypatch.setattr(st.backends._numpy, "_MEMORY", memory)
+    memory = st.backends._numpy._BUFFERS._replace(thread_limit=lambda: threads)
+    monkeypatch.setattr(st.backends._numpy, "_BUFFERS", memory)
     U = np.broadcast_to(np.eye(*shape[1:]) if shape[2:] else np.ones(32), shape)
     sent = []
 

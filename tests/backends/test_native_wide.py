@@ -41,15 +41,14 @@ def threads():
     dtype=draw.sampled_from(["float32", "float64"]),
     n=draw.integers(1, 9) | draw.sampled_from([255, 256, 257, 600]),
     p=draw.integers(1, 80),
-    skew=draw.booleans(),
     layouts=draw.tuples(*[draw.sampled_from(sorted(LAYOUTS.keys() - {"unaligned"}))] * 2),
 )
-def test_one_triangle_gives_the_whole_product(seed, dtype, n, p, skew, layouts):
-    """With X = [A; B] and Y = [B; ±A], XᵀY = AᵀB ± BᵀA."""
+def test_one_triangle_gives_the_whole_product(seed, dtype, n, p, layouts):
+    """With X = [A; B] and Y = [B; A], XᵀY = AᵀB + BᵀA."""
     A, B = gaussian(np.random.default_rng(seed), (2, n, p)).astype(dtype)
-    X, Y = np.concatenate([A, B]), np.concatenate([B, -A if skew else A])
+    X, Y = np.concatenate([A, B]), np.concatenate([B, A])
     arrays, results = (LAYOUTS[layouts[0]](X), LAYOUTS[layouts[1]](Y)), []
-    program = _native.gram_program(p, dtype == "float64", skew)
+    program = _native.gram_program(p, dtype == "float64")
     for workers in (1, 0), (3, 0), (3, private.pool()):
         results.append(np.full((p, p), np.nan, dtype))
         assert program.run((results[-1], *arrays), None, X.shape, *workers, bytearray([1]))
@@ -61,16 +60,16 @@ def test_one_triangle_gives_the_whole_product(seed, dtype, n, p, skew, layouts):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("transposed", [False, True])
 def test_maps_of_a_width_beyond_the_engine(rng, monkeypatch, threads, dtype, transposed):
-    signs, program = set(), plain.gram_program
+    widths, program = set(), plain.gram_program
     monkeypatch.setattr(plain, "_rivals_blas", lambda: True)
-    monkeypatch.setattr(plain, "gram_program", lambda *key: signs.add(key[2]) or program(*key))
+    monkeypatch.setattr(plain, "gram_program", lambda *key: widths.add(key[0]) or program(*key))
     U, xi = sample(rng, 260, 197, dtype=dtype)
     u, step = (torch.tensor(X.T.copy()).T if transposed else torch.tensor(X) for X in (U, xi))
     for method in DISTINCT:
         V = st.retract(u, step, method=method)
         assert_close(V.numpy(), truth.retract(U, xi, method), 30 * eps(U))
         assert_close(st.inverse_retract(u, V, method=method).numpy(), xi, 30 * eps(U))
-    assert signs == {False, True}
+    assert 197 in widths
 
 
 @lends
@@ -85,8 +84,8 @@ def test_products_that_the_engine_must_leave_to_pytorch(rng, monkeypatch, thread
 @pytest.mark.parametrize("shape", [(200_001, 5), (9001, 7, 3)], ids=str)
 def test_lent_threads_change_no_bit(rng, monkeypatch, threads, shape):
     (U, xi), loans = sample(rng, *shape), []
-    memory = cpu._MEMORY._replace(pool=lambda: loans.append(private.pool()) or loans[-1])
-    monkeypatch.setattr(cpu, "_MEMORY", memory)
+    memory = cpu._BUFFERS._replace(pool=lambda: loans.append(private.pool()) or loans[-1])
+    monkeypatch.setattr(cpu, "_BUFFERS", memory)
     assert_close(st.retract(torch.tensor(U), torch.tensor(xi)).numpy(), st.retract(U, xi), 0)
     assert len(loans) == 1 and loans[0]
 

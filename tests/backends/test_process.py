@@ -27,10 +27,9 @@ def test_threads_obey_the_limits_set_for_blas(monkeypatch, library):
 
 def test_tall_frames_in_a_thread_that_outlives_the_main_one():
     script = """
-import os, threading, stiefel_any as st
-os.environ["STIEFEL_ANY_KERNELS"] = "off"
+import threading, stiefel_any as st
 U = st.random_point(30_000, 40, rng=0)
-st.backends._numpy.rows.thread_limit = lambda: 2
+st.backends._numpy._BUFFERS = st.backends._numpy._BUFFERS._replace(thread_limit=lambda: 2)
 def late():
     threading.main_thread().join()
     print(st.is_point(st.retract(U, 0 * U)))

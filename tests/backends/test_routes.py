@@ -1,4 +1,4 @@
-"""Routes that only some sizes take: shared passes, stacks, small tensors."""
+"""Routes that only some sizes take: long and wide frames, stacks, small tensors."""
 
 import numpy as np
 import pytest
@@ -14,8 +14,8 @@ every_method = pytest.mark.parametrize("method", DISTINCT)
 
 
 @pytest.fixture(params=["numpy", "torch"])
-def tuned(request):
-    """The libraries that choose a route by size."""
+def tuned(request, without_engine):
+    """The libraries that choose a route by size. The engine would take most of these sizes."""
     return Library(request.param)
 
 
@@ -51,7 +51,7 @@ def test_work_in_place_spares_the_arguments(tuned, rng, name, shape):
 
 
 @every_method
-def test_a_last_pass_repairs_drift(rng, method):
+def test_a_last_pass_repairs_drift(without_engine, rng, method):
     U, xi = sample(rng, 9001, 30)
     assert defect(st.retract(U.round(7), xi, method=method)) < 100 * eps(U)
 

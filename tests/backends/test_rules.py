@@ -9,7 +9,7 @@ from stiefel_any.backends._frames.orthonormal import nearest_frame, qr_factor
 from stiefel_any.backends._frames.space import Space
 from stiefel_any.backends._frames.tall import Tall
 from stiefel_any.backends._linalg import equations, exponential, logarithm, polar
-from stiefel_any.backends._linalg.dispatch import twin
+from stiefel_any.backends._linalg.dispatch import variant
 
 
 def square(X):
@@ -62,7 +62,7 @@ def rule_of(b, function, arrays):
         rules.append(rule)
         return function(b, *arrays)
 
-    function(twin(b, tracked=lambda *_: True, differentiate=differentiate), *arrays)
+    function(variant(b, tracked=lambda *_: True, differentiate=differentiate), *arrays)
     (rule,) = rules
     return rule
 

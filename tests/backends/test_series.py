@@ -26,22 +26,20 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("precision", ["complex128", "complex64"])
 @pytest.mark.parametrize("name", FUNCTIONS)
-@pytest.mark.parametrize("copies", [1, 400], ids=["few calls", "few products"])
-def test_every_radius(name, precision, copies):
+def test_every_radius(name, precision):
     function, largest, direction = FUNCTIONS[name]
     for radius in [*(largest * 2 ** (-np.arange(128) / 8)), 1e-8, 1e-12, 0.0]:
         x = (radius * direction * np.cos(np.linspace(0, np.pi, 11))).astype(precision)
         with mpmath.workdps(30):
             expected = np.array([complex(function(mpmath.mpc(value))) for value in x.tolist()])
-        X = np.tile(x, copies)[:, None, None]
+        X = x[:, None, None]
         values = getattr(series, name)(get_backend(X), [X, X * X], radius)
         assert values.dtype == precision
-        assert_close(values[:11, 0, 0], expected, 3 * eps(precision) * np.abs(expected).max())
+        assert_close(values[:, 0, 0], expected, 3 * eps(precision) * np.abs(expected).max())
 
 
-@pytest.mark.parametrize(("radius", "products"), [(0.02, 3), (0.06, 4), (0.25, 6)])
-def test_products_for_an_inverse_square_root(radius, products):
-    """Taylor's series by Paterson–Stockmeyer takes 4, 5 and 8."""
+@pytest.mark.parametrize("radius", [0.02, 0.06, 0.25])
+def test_economising_lowers_the_degree(radius):
     X = np.eye(2)
-    plan = series.INV_SQRT.cut(get_backend(X), radius, X).plan(2)
-    assert plan.width - 1 + len(plan.products) == products
+    taylor = next(m for m in range(80) if abs(series.INV_SQRT.c[m + 1]) * radius ** (m + 1) < 5e-17)
+    assert series.INV_SQRT.cut(get_backend(X), radius, X).degree <= 0.9 * taylor

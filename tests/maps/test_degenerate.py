@@ -9,7 +9,8 @@ from truth import H, assert_close, defect, eps, frame, gaussian, sample, widen
 
 import stiefel_any as st
 from stiefel_any import subspaces
-from stiefel_any.geometry import solvers
+from stiefel_any.geometry import exponential
+from stiefel_any.geometry.logarithm import shooting
 
 pytestmark = [pytest.mark.longer("jax"), pytest.mark.longer("strict", "cupy", "dask")]
 DIFFERENTIATING = pytest.mark.parametrize("library", ["torch", "jax"])
@@ -145,8 +146,9 @@ def test_a_cleaned_tangent_keeps_its_derivative(rng, library):
 def test_one_nan_frame_costs_the_logarithm_nothing(lib, rng, shape, bad, spoilt, monkeypatch):
     U, xi = sample(rng, 3, *shape)
     xi[2] *= 2.4  # far enough to need a basis
-    frames, steps, endpoint = [U, st.exp(U, xi)], [], solvers.endpoint
-    monkeypatch.setattr(solvers, "endpoint", lambda *a: steps.append(1) or endpoint(*a))
+    frames, steps, follow = [U, st.exp(U, xi)], [], exponential.coefficients
+    for module in exponential, shooting:
+        monkeypatch.setattr(module, "coefficients", lambda *a: steps.append(1) or follow(*a))
     lib.call(st.log, *frames)
     healthy = len(steps)
     frames[spoilt][1, 2, 0] = bad

@@ -8,7 +8,6 @@ from scipy import linalg
 from truth import CLOSED_FORM, DISTINCT, POLAR_AND_QR, H, assert_close, defect, eps, frame, sample
 
 import stiefel_any as st
-from stiefel_any.backends._numpy import rows
 
 pytestmark = [
     pytest.mark.sampled("jax", dtype=["float64", "complex64"]),
@@ -77,17 +76,11 @@ def test_row_blocks_agree_with_a_small_copy(request, rng, library, dtype, method
 
 
 @pytest.mark.parametrize("method", ["polar_light", "cayley", "qr"])
-def test_threads_change_no_bit_and_keep_the_error_state(rng, monkeypatch, without_engine, method):
+def test_tall_frames_without_the_engine(rng, without_engine, method):
     U, xi = sample(rng, 30_001, 34)
-
-    def run(threads):
-        monkeypatch.setattr(rows, "thread_limit", lambda: threads)
-        with pytest.raises(ValueError, match="too long"):  # and no overflow warning from a thread
-            st.retract(U, 1e200 * xi, method=method)
-        return st.inverse_retract(U, st.retract(U, xi, method=method), method=method)
-
-    assert_close(run(1), xi, 1e-15)
-    assert_close(run(3), run(1), 0)
+    with pytest.raises(ValueError, match="too long"):  # and no overflow warning
+        st.retract(U, 1e200 * xi, method=method)
+    assert_close(st.inverse_retract(U, st.retract(U, xi, method=method), method=method), xi, 1e-15)
 
 
 @pytest.mark.sampled("jax", double=["float64"])

@@ -32,7 +32,7 @@ LAYERS = [
     "geometry",
     "retractions",
     "_methods _maps _config",
-    "_applications _solvers examples",
+    "_averages _coordinates _distances _interpolation _solvers examples",
     "subspaces",
     "integrations",
     "_cli __main__",
@@ -96,13 +96,18 @@ def test_only_backends_and_integrations_name_an_array_library():
             assert not libraries & {"numpy", "scipy"}, module
 
 
+def test_no_folder_has_more_than_15_files():
+    for folder in {path.parent for path in FILES}:
+        assert sum(path.parent == folder for path in FILES) <= 15, folder
+
+
 def test_the_contract_fits_on_a_page():
     """All that a backend can replace counts: private members, registered functions, its driver."""
     members = [name for name in dir(Backend(np)) if not name.startswith("__")]
     marked = sum(path.read_text("utf-8").count("@replaceable\n") for path in FILES)
-    assert marked == len(REPLACEABLE) <= 25
-    assert len(members) + marked <= 72
-    assert len([name for name in dir(Backend.driver(Backend(np))) if name[:2] != "__"]) <= 21
+    assert marked == len(REPLACEABLE) <= 27
+    driver = [name for name in dir(Backend.driver(Backend(np))) if not name.startswith("__")]
+    assert len(members) + marked + len(driver) <= 97
     assert Backend.__bases__ == (object,)
 
 

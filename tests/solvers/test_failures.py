@@ -194,7 +194,7 @@ BAD = [
     ({"start": ()}, ValueError, "start is empty"),
     ({"solver": "newton"}, ValueError, "'lbfgs', 'trust_region'"),
     ({"method": "svd"}, ValueError, "Unknown method"),
-    ({"kinds": "sphere"}, ValueError, "'frame', 'subspace', 'free'"),
+    ({"kinds": "sphere"}, ValueError, "'frame', 'subspace', 'rotation', 'free'"),
     ({"tol": -1}, ValueError, "tol must be"),
     ({"ftol": -1}, ValueError, "ftol must be"),
     ({"start": [[1, 0], [0]]}, ValueError, "start is ragged"),

@@ -17,9 +17,9 @@ import scipy.linalg
 import scipy.sparse
 
 FUNCTIONS = """abs all any arange arccos arccosh arcsin arcsinh arctan arctan2 arctanh argmin
-broadcast_to ceil concatenate conj cos diagonal exp eye imag invert isfinite left_shift log log2
-max maximum mean min minimum ones ones_like power real reshape right_shift round searchsorted
-sin sqrt stack sum swapaxes logical_and logical_or flip moveaxis take tensordot tril
+broadcast_to ceil concatenate conj cos diagonal exp eye full_like imag invert isfinite left_shift
+log log2 max maximum mean min minimum ones ones_like power real reshape right_shift round
+searchsorted sin sqrt stack sum swapaxes logical_and logical_or flip moveaxis take tensordot tril
 triu where zeros zeros_like"""
 HOST = """bool_ complex64 complex128 dtype finfo float16 float32 float64 iinfo int8 int16 int32
 int64 integer intp isdtype issubdtype uint8 uint16 uint32 uint64"""

@@ -238,8 +238,7 @@ void run_batch(const Call& call) {
 
 template <class T>
 void run_precision(const Call& call) {
-  const Instruction& first = call.program->code.front();
-  if (first.op == Op::hermitian_gram) return hermitian_gram(call, T(first.x));
+  if (call.program->code.front().op == Op::hermitian_gram) return hermitian_gram<T>(call);
   const int width = call.program->width();
   const bool tiny = width <= across_width && call.rows * width <= across_entries;
   if (!tiny || call.entries < Vec<T>::size) return run_batch<T, false>(call);

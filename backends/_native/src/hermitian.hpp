@@ -1,5 +1,4 @@
-// A wide X'Y that is known to be symmetric or skew, from one triangle, which PyTorch does not
-// offer.
+// A wide X'Y that is known to be symmetric, from one triangle, which PyTorch does not offer.
 #pragma once
 
 #include "matrices.hpp"
@@ -8,7 +7,7 @@ namespace stiefel::ENGINE {
 
 // A thread takes a strip of columns at a time, the longest first, and sums it alone.
 template <class T>
-void hermitian_gram(const Call& call, T sign) {
+void hermitian_gram(const Call& call) {
   using V = Vec<T>;
   constexpr int width = 3 * V::size, depth = 256;  // so much of Y stays in the first cache
   const Strided &X = call.arrays[0], &Y = call.arrays[1];
@@ -35,7 +34,7 @@ void hermitian_gram(const Call& call, T sign) {
       }
       for (int i = 0; i < rows; ++i) std::copy_n(strip + i * width, columns, out + i * p + first);
       for (int j = 0; j < columns; ++j) {
-        for (int i = 0; i < first; ++i) out[(first + j) * p + i] = sign * strip[i * width + j];
+        for (int i = 0; i < first; ++i) out[(first + j) * p + i] = strip[i * width + j];
       }
     }
   });

@@ -46,7 +46,7 @@ namespace stiefel {
   _(unitary_factor) _(inverse_root) _(logm)    /* see functions.hpp */                \
   _(expm) _(angle_over_sine)                   /* of pairs, if x is not 0 */          \
   _(companion)           /* likewise; its two results are adjacent */                 \
-  _(hermitian_gram)      /* a whole program, with the sign x; see hermitian.hpp */    \
+  _(hermitian_gram)      /* a whole program; see hermitian.hpp */                     \
   _(pass)                /* run the next a instructions on each block of rows: */     \
   _(gram)                /*   (slot a)' (slot b) */                                   \
   _(tall_dot)            /*   the trace of that */                                    \

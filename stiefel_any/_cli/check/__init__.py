@@ -48,7 +48,7 @@ def _report(like: Array, host: dict[str, Array], setting: str) -> bool:
     faults, skipped = [], 0
     rounding = 100 * eps(b, like) * math.sqrt(max(host["U"].shape[1], 8))
     for case in CASES:
-        if case.whole and b.splits_rows:
+        if (case.whole and b.splits_rows) or (case.real and "complex" in str(like.dtype)):
             print(_ROW.format(case.name, "", "", "", "skipped"))
             skipped += 1
             continue
@@ -83,7 +83,7 @@ def _attempt(
     except Exception as error:  # one failure must not hide the others
         if is_out_of_memory(error):
             raise
-        if type(error) is case.raises:
+        if case.raises and isinstance(error, case.raises):
             return Outcome()
         return Outcome(fault=f"{type(error).__name__}: {first_line(error, 300)}")
 

@@ -25,6 +25,8 @@ class Case(NamedTuple):
     raises: type[Exception] | None = None
     #: Whether it needs whole frames. Dask draws each block by itself, and solves with no dense B.
     whole: bool = False
+    #: Whether it is for real frames only.
+    real: bool = False
 
 
 def samples(n: int, p: int, dtype: str) -> dict[str, Array]:
@@ -36,6 +38,7 @@ def samples(n: int, p: int, dtype: str) -> dict[str, Array]:
     # Stacks go to other solvers than single matrices do.
     Us = st.random_point(12, 3, batch=50, like=like, rng=rng)
     xis = st.random_tangent(Us, rng=rng)
+    sides = np.stack([0.5 * xis, st.random_tangent(Us, norm=0.5, rng=rng), 0 * xis], axis=1)
     A, weights = U.conj().T @ xi, rng.uniform(0.5, 2, 12)
     dense, Ub = np.diag(weights) + 0.1, Us[0]
     Uw, Ud = st.project(Ub, mass=weights), st.project(Ub, mass=dense)
@@ -44,7 +47,7 @@ def samples(n: int, p: int, dtype: str) -> dict[str, Array]:
         **{"H": xi - U @ A, "A": A, "Q": get_backend(A).expm(A), "S": np.eye(p) + A.conj().T @ A},
         **{"Us": Us, "xis": xis, "Vs": st.exp(Us, xis), "long": 8 * xis, "2U": 2 * Ub, "Ub": Ub},
         **{"weights": weights, "Uw": Uw, "xiw": st.random_tangent(Uw, rng=rng, mass=weights)},
-        **{"dense": dense, "Ud": Ud, "Zd": xis[0], "-Ub": -Ub},
+        **{"dense": dense, "Ud": Ud, "Zd": xis[0], "-Ub": -Ub, "sets": st.exp(Us[:, None], sides)},
     }
 
 
@@ -113,6 +116,10 @@ def _fit(minimize: Callable[..., st.Minimum], solver: str, U: Array, V: Array) -
     return b.combine((X, b.gram(X, V)))
 
 
+def _chordal_mean(points: Array) -> Array:
+    return st.subspaces.barycenter(points, metric="chordal").point
+
+
 def _by_method(name: str, function: Callable[..., Array], arguments: str) -> list[Case]:
     iterates = function is st.inverse_retract
     return [
@@ -129,6 +136,7 @@ CASES = [
     *_by_method("inverse_retract", st.inverse_retract, "U V"),
     Case("retract, own pair", _own_pair, "U xi"),
     Case("project", st.project, "Z"),
+    Case("project, proper", lambda xi: st.project(xi[..., :3, :], proper=True), "xis", real=True),
     Case("project_tangent", st.project_tangent, "U Z"),
     Case("is_point", st.is_point, "U"),
     Case("is_tangent", st.is_tangent, "U xi"),
@@ -146,6 +154,7 @@ CASES = [
     Case("align", partial(st.align, mode="rotation"), "points"),
     Case("barycenter", lambda points: st.barycenter(points).point, "points", iterative=True),
     Case("median", lambda points: st.median(points).point, "points", iterative=True),
+    Case("barycenter, batch", lambda X: st.barycenter(X).point, "sets", iterative=True, whole=True),
     *(
         Case(f"interpolate, {k}", partial(_interpolate, st.interpolate, k), "points")
         for k in _KINDS
@@ -166,6 +175,7 @@ CASES = [
     Case("random_tangent", partial(st.random_tangent, rng=1), "U", whole=True),
     Case("subspaces.angles", _spans.angles, "U V"),
     Case("subspaces.distance", _spans.distance, "U V"),
+    Case("subspaces.distance, chordal", partial(_spans.distance, metric="chordal"), "U V"),
     Case("subspaces.exp", _spans.exp, "U H"),
     Case("subspaces.log", _spans.log, "U V"),
     Case("subspaces.project_tangent", _spans.project_tangent, "U Z"),
@@ -176,6 +186,7 @@ CASES = [
         "points",
         iterative=True,
     ),
+    Case("subspaces.barycenter, chordal", _chordal_mean, "points"),
     Case("subspaces.median", lambda points: _spans.median(points).point, "points", iterative=True),
     *(Case(f"subspaces.interpolate, {k}", partial(_spanned, k), "points U") for k in _KINDS),
     Case("subspaces.interpolate, smoothing", partial(_smooth, _spans.interpolate), "points"),

@@ -87,30 +87,6 @@ class Batch:
                 write(G, value)
 
 
-class Single(Batch):
-    """A plain weight that is a frame as it stands, for which the general steps are all overhead."""
-
-    def values(self) -> Tensor:
-        return self.weights[0].tensor.data  # quicker than `detach`; the step has counted as a write
-
-    def saved(self) -> Callable[[], Tensor]:
-        copy = self.values().clone()
-        return lambda: copy
-
-    def set_values(self, frames: Tensor) -> None:
-        self.values().copy_(frames)
-
-    def gradients(self) -> Tensor:
-        G = self.weights[0].tensor.grad
-        return super().gradients() if G is None or G.is_sparse or G.requires_grad else G
-
-    def set_gradients(self, frames: Tensor) -> None:
-        if (G := self.weights[0].tensor.grad) is None or G.is_sparse or G.requires_grad:
-            super().set_gradients(frames)
-        else:
-            G.copy_(frames)
-
-
 def batches(weights: Iterable[Weight]) -> list[Batch]:
     alike: dict[object, list[Weight]] = {}
     for w in weights:
@@ -119,11 +95,6 @@ def batches(weights: Iterable[Weight]) -> list[Batch]:
         alike.setdefault(key, []).append(w)
     found = []
     for group in alike.values():
-        X, layout = group[0].tensor, group[0].layout
-        as_it_stands = layout.shape == layout.matrices and not (layout.wide or layout.order)
-        plain = as_it_stands and X.ndim <= 3 and X.dtype.itemsize >= 4
-        count = max(1, BATCH_ENTRIES // X.numel())
-        for part in (group[i : i + count] for i in range(0, len(group), count)):
-            single = plain and len(part) == 1 and not is_sharded(part[0].tensor)
-            found.append(Single(part) if single else Batch(part))
+        count = max(1, BATCH_ENTRIES // group[0].tensor.numel())
+        found += [Batch(group[i : i + count]) for i in range(0, len(group), count)]
     return found

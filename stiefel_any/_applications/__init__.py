@@ -1,1 +1,0 @@
-"""Functions of sets of frames, built on the maps."""

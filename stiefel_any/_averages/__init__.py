@@ -1,0 +1,1 @@
+"""Means and medians of sets of frames, and aligning them first."""

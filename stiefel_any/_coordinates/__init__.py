@@ -1,0 +1,1 @@
+"""Plain vectors as coordinates for the frames around one."""

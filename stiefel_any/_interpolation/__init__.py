@@ -1,0 +1,1 @@
+"""Interpolating and smoothing frames over parameters."""

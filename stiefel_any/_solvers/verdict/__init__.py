@@ -1,0 +1,1 @@
+"""When to stop, whether that is a minimum, and how to say why not."""

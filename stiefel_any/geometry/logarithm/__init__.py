@@ -1,0 +1,1 @@
+"""The Riemannian logarithm, and its solvers. Begin with `solve.py`."""
