@@ -72,7 +72,8 @@ def solve_lyapunov(b: Backend, M: Array, C: Array, *, plain: bool = False) -> Ar
 
 def solve_sylvester(b: Backend, P: Array, inverse: Array, C: Array) -> Array:
     """The X with PX + XP = C, for positive definite P and its `inverse`."""
-    if is_tiny_trace(b, P) and not b.tracked(P, C):
+    on_host = P.ndim == 2 and not b.guesses and b.known(P) and not b.waits(P)
+    if (on_host or is_tiny_trace(b, P)) and not b.tracked(P, C):  # eigenvectors have no derivative
         w, W = b.eigh(P)
         return Spectrum(nan_unless(b, w > 0, w), W).sylvester(b, C)
     # With 1 in the geometric middle of the spectrum, half as many doublings do.

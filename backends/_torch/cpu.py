@@ -74,7 +74,8 @@ def run(
     if True not in wanted or not torch.is_grad_enabled():
         return run_compiled(_BUFFERS, job, arrays, mass, options, _run_untracked)
     call = Call(job, mass, options, on_torch, eager=True)
-    if not call.plan(arrays, wanted) or (mass and mass.B.requires_grad):
+    call.backward = call.plan(arrays, wanted)
+    if not call.backward or (mass and mass.B.requires_grad):
         return call.by_torch(*arrays)
     # Copies, so that the caller may change its tensors before the backward pass.
     call.mass = mass and mass._replace(B=mass.B.clone())
@@ -110,6 +111,8 @@ class Call:
     eager: bool = False
     #: Whether the engine left an entry to `generic`; its backward pass cannot tell that itself.
     declined: bool = False
+    #: The backward pass, if the arguments that it will serve were known from the start.
+    backward: Plan | None = None
 
     def plan(self, arrays: Sequence[Array], wanted: tuple[bool, ...] = ()) -> Plan | None:
         return plan_for(_BUFFERS, self.job, arrays, self.mass, self.options, wanted)
@@ -143,12 +146,18 @@ class Call:
         self, wanted: tuple[bool, ...], gradient: Array, result: Array, *arrays: Array
     ) -> Sequence[Array]:
         """Of the `wanted` arrays. A number's `gradient` is (..., 1, 1). `result` may be None."""
-        plan = are_plain([gradient, *arrays]) and self.plan(arrays, wanted)
+        if self.backward:
+            plan = are_plain([gradient]) and self.backward
+        else:
+            plan = are_plain([gradient, *arrays]) and self.plan(arrays, wanted)
+            arrays = tuple(map(_resolved, arrays))
         if plan and result is None:
             result = self.value(arrays)
         found = plan and not self.declined and self._replay(plan, gradient, result, arrays)
         if not found:
             return self.gradients_by_torch(wanted, gradient, *arrays)
+        if self.eager:  # autograd itself sums over the axes that were broadcast
+            return found
         pairs = zip(found, _chosen(arrays, wanted), strict=True)
         return [G if G.shape == x.shape else G.sum_to_size(x.shape) for G, x in pairs]
 
@@ -162,8 +171,8 @@ class Call:
         elif scale is not None and not scale.all():
             return None
         else:
-            arrays = [*arrays, result, gradient if scale is None else gradient / scale]
-        results, declined = plan.run(_BUFFERS, [_resolved(x) for x in arrays], self.mass)
+            arrays = [*arrays, result, _resolved(gradient) if scale is None else gradient / scale]
+        results, declined = plan.run(_BUFFERS, arrays, self.mass)
         if declined is not None:
             return None
         return results if scale is None else [X.mul_(scale) for X in results]

@@ -43,6 +43,7 @@ def samples(n: int, p: int, dtype: str) -> dict[str, Array]:
     dense, Ub = np.diag(weights) + 0.1, Us[0]
     Uw, Ud = st.project(Ub, mass=weights), st.project(Ub, mass=dense)
     return {
+        "squares": np.eye(3) + xis[:, :3],
         **{"U": U, "xi": xi, "eta": eta, "V": V, "Z": U + xi + Y, "points": np.stack([V, U, Y])},
         **{"H": xi - U @ A, "A": A, "Q": get_backend(A).expm(A), "S": np.eye(p) + A.conj().T @ A},
         **{"Us": Us, "xis": xis, "Vs": st.exp(Us, xis), "long": 8 * xis, "2U": 2 * Ub, "Ub": Ub},
@@ -136,7 +137,7 @@ CASES = [
     *_by_method("inverse_retract", st.inverse_retract, "U V"),
     Case("retract, own pair", _own_pair, "U xi"),
     Case("project", st.project, "Z"),
-    Case("project, proper", lambda xi: st.project(xi[..., :3, :], proper=True), "xis", real=True),
+    Case("project, proper", partial(st.project, proper=True), "squares", real=True),
     Case("project_tangent", st.project_tangent, "U Z"),
     Case("is_point", st.is_point, "U"),
     Case("is_tangent", st.is_tangent, "U xi"),
