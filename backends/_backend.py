@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from array_api_compat import device, is_lazy_array
@@ -20,9 +20,7 @@ from ._linalg.dispatch import Rule
 from ._linalg.dtypes import copy, is_complex
 from ._linalg.elementary import adjoint, dot, eye
 from ._linalg.guesses import Guesses
-from ._typing import Array, DType, Namespace, Term
-
-T = TypeVar("T")
+from ._typing import Array, DType, Namespace, T, Term
 
 
 class Backend:
@@ -89,10 +87,6 @@ class Backend:
         """L, L⁻¹ and W⁻¹ for M = LW without pivoting."""
         return equations.lu_factors(self, M)
 
-    def hermitian_product(self, X: Array, Y: Array) -> Array:
-        """X @ Y, where that is known to be Hermitian."""
-        return X @ Y
-
     def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
         """scale · X + shift · I."""
         unscaled = type(scale) is int and scale == 1
@@ -120,7 +114,7 @@ class Backend:
 
     def solve_mass(self, mass: Mass, X: Array) -> Array:
         """B⁻¹X, for the mass matrix B."""
-        return mass.solve(self, X)
+        return mass.solver(self, X.dtype)(X)
 
     # Arrays and devices.
 

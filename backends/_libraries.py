@@ -4,59 +4,29 @@ These are import statements, not calls of importlib, so that torch.compile can t
 """
 
 from . import _versions  # first, because the other imports fail on what it refuses
-from ._registry import Library, loads
+from ._registry import Library, loaders
 
 
-@loads("numpy")
-def _numpy() -> Library:
-    from ._numpy import LIBRARY
-
+def _load(module: str) -> Library | None:
+    package = module.partition(".")[0].replace("jaxlib", "jax")
+    if package not in ("numpy", "torch", "jax", "cupy", "mlx", "dask"):
+        return None
+    _versions.require_recent(package)
+    if module == "torch.distributed.tensor":
+        from ._torch.sharded import LIBRARY
+    elif package == "torch":
+        from ._torch import LIBRARY
+    elif package == "jax":
+        from ._jax import LIBRARY
+    elif package == "cupy":
+        from ._cupy import LIBRARY
+    elif package == "mlx":
+        from ._mlx import LIBRARY
+    elif package == "dask":
+        from ._dask import LIBRARY
+    else:
+        from ._numpy import LIBRARY
     return LIBRARY
 
 
-@loads("torch")
-def _torch() -> Library:
-    _versions.require_recent("torch")
-    from ._torch import LIBRARY
-
-    return LIBRARY
-
-
-@loads("torch.distributed.tensor")
-def _dtensor() -> Library:
-    _torch()
-    from ._torch.sharded import LIBRARY
-
-    return LIBRARY
-
-
-@loads("jax", "jaxlib")
-def _jax() -> Library:
-    _versions.require_recent("jax")
-    from ._jax import LIBRARY
-
-    return LIBRARY
-
-
-@loads("cupy")
-def _cupy() -> Library:
-    _versions.require_recent("cupy")
-    from ._cupy import LIBRARY
-
-    return LIBRARY
-
-
-@loads("mlx")
-def _mlx() -> Library:
-    _versions.require_recent("mlx")
-    from ._mlx import LIBRARY
-
-    return LIBRARY
-
-
-@loads("dask")
-def _dask() -> Library:
-    _versions.require_recent("dask")
-    from ._dask import LIBRARY
-
-    return LIBRARY
+loaders.append(_load)

@@ -2,15 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ._backend import Backend
 from ._linalg.dtypes import ABSENT
-from ._typing import Array, Namespace
-
-T = TypeVar("T")
+from ._typing import Array, Namespace, T
 
 # Without values, a loop is unrolled to its limit. These admit the matrix functions, but no solver.
 _UNROLLED_STEPS, _UNROLLED_SEARCH = 64, 8

@@ -17,22 +17,11 @@ class Library(NamedTuple):
     array_types: tuple[type, ...]
 
 
-Loader = Callable[[], Library]
-
+#: Each takes the module that defines a type, and gives its library if that is built in.
+loaders: list[Callable[[str], Library | None]] = []
 _registered: dict[type, Backend] = {}
-_loaders: dict[str, Loader] = {}
 #: What `find_backend` found, by exact type. The search would cost as much as a small map.
 _found: dict[type, Backend] = {}
-
-
-def loads(*packages: str) -> Callable[[Loader], Loader]:
-    """Declare the function that imports the backend for the arrays of these packages."""
-
-    def declare(loader: Loader) -> Loader:
-        _loaders.update(dict.fromkeys(packages, loader))
-        return loader
-
-    return declare
 
 
 def register_backend(array_type: type, backend: Backend) -> None:
@@ -103,7 +92,7 @@ def _search(value: object) -> Backend | None:
 
 def _built_in(array_type: type) -> Library | None:
     for cls in array_type.__mro__:
-        package = cls.__module__ if cls.__module__ in _loaders else cls.__module__.partition(".")[0]
-        if package in _loaders:
-            return _loaders[package]()
+        for load in loaders:
+            if library := load(cls.__module__):
+                return library
     return None

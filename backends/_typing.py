@@ -1,6 +1,6 @@
 """Names for what no common static type describes, and the records that backends receive."""
 
-from collections.abc import Iterator, Sequence, ValuesView
+from collections.abc import Callable, Iterator, Sequence, ValuesView
 from typing import TYPE_CHECKING, Any, NamedTuple, Never, Protocol, Self, TypeAlias
 
 #: Inside the library, an array is of any kind.
@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
     from typing_extensions import TypeVar  # checkers bring their own
+
+    # Its members are the generic algorithms, which can thus name it only in annotations.
+    from ._backend import Backend as Backend
 
     class _Open(Protocol):
         """Only Any passes for Never. So this is `AnyArray`, or NumPy's with nothing known of it."""
@@ -92,6 +95,11 @@ else:
 
     ArrayT, ArrayT_co, PointT_co = map(TypeVar, ("ArrayT", "ArrayT_co", "PointT_co"))
     Dense = ArrayLike = Stack = ArrayT | Any
+    Backend = Any
+
+T = TypeVar("T")
+#: What a decorator takes and gives.
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
 
 
 class Term(NamedTuple):

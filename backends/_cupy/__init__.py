@@ -11,6 +11,7 @@ import cupy
 
 from .._backend import Backend
 from .._linalg.dtypes import keep_bfloat16
+from .._linalg.factorisations import factorise
 from .._registry import Library
 from .._typing import Array
 from . import solvers
@@ -20,8 +21,6 @@ _LOSSY_PRODUCTS = (3, 6, 7)
 
 
 class CuPyBackend(Backend):
-    eigh = solvers.eigh
-    svd = solvers.svd
     _singular_values = solvers.singular_values
     inv_cholesky = solvers.inv_cholesky
 
@@ -55,4 +54,5 @@ class CuPyBackend(Backend):
         return True
 
 
+factorise.register(CuPyBackend, solvers.factorise)
 LIBRARY = Library(CuPyBackend(array_api_compat.cupy, "CuPy"), (cupy.ndarray,))

@@ -4,16 +4,17 @@ A stack goes to a batched Jacobi solver, which may stop early and has been seen 
 input unchanged. A single matrix goes to a solver of LAPACK's kind, which is trusted.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import cupy
 import numpy as np
 
 from .._backend import Backend
 from .._linalg import factorisations
-from .._linalg.dtypes import eps, primitive
+from .._linalg.dtypes import eps
 from .._linalg.elementary import adjoint, block, conj, diagonal, eye, largest, nan_unless, real
-from .._linalg.factorisations import finite, in_pieces
 from .._typing import Array
 
 Factors = Sequence[Array]
@@ -21,19 +22,22 @@ Factors = Sequence[Array]
 JACOBI_SVD_SIZE = 32
 
 
-def eigh(b: Backend, S: Array) -> tuple[Array, Array]:
-    ok, S = finite(b, S)
-    w, W = _factorise(b, S, cupy.linalg.eigh, _eigh_error)
-    return nan_unless(b, ok, w[..., None, :]), W
-
-
-@primitive
-def svd(b: Backend, M: Array, /) -> tuple[Array, Array, Array]:
-    """The thin singular value decomposition ``(U, s, Vh)`` of each matrix in `M`."""
-    ok, M = finite(b, M)
-    by_jacobi = max(M.shape[-2:]) <= JACOBI_SVD_SIZE
-    left, s, right = _factorise(b, M, _thin_svd, _svd_error) if by_jacobi else _thin_svd(M)
-    return nan_unless(b, ok, left), nan_unless(b, ok[..., 0], s), nan_unless(b, ok, right)
+def factorise(b: Backend, name: str, X: Array, **options: Any) -> Factors:
+    """CuPy's solver; then again, one at a time, for the matrices whose error is too large."""
+    solver = partial(getattr(cupy.linalg, name), **options)
+    by_jacobi = name == "eigh" or (name == "svd" and max(X.shape[-2:]) <= JACOBI_SVD_SIZE)
+    if not by_jacobi or X.ndim == 2 or X.size == 0:
+        return tuple(solver(X))
+    stack = cupy.reshape(X, (-1, *X.shape[-2:]))
+    if stack.shape[0] == 1:
+        factors: Factors = [part[None] for part in solver(stack[0])]
+    else:
+        factors = solver(stack)
+        error = (_eigh_error if name == "eigh" else _svd_error)(b, stack, *factors)
+        for i in np.flatnonzero(~b.to_host(error <= _tolerance(b, X))).tolist():
+            for factor, part in zip(factors, solver(stack[i]), strict=True):
+                factor[i] = part
+    return [cupy.reshape(factor, (*X.shape[:-2], *factor.shape[1:])) for factor in factors]
 
 
 def singular_values(b: Backend, M: Array) -> Array:
@@ -41,7 +45,7 @@ def singular_values(b: Backend, M: Array) -> Array:
     if M.ndim == 2 or max(M.shape[-2:]) <= JACOBI_SVD_SIZE or M.shape[-2] != M.shape[-1]:
         return factorisations.singular_values(b, M)
     zero = cupy.zeros_like(M)
-    w = eigh(b, block(b, [[zero, adjoint(b, M)], [M, zero]]))[0]
+    w = b.eigh(block(b, [[zero, adjoint(b, M)], [M, zero]]))[0]
     return cupy.abs(w[..., 0, : M.shape[-1]])
 
 
@@ -65,32 +69,6 @@ def _invert_lower(b: Backend, L: Array) -> Array:
         return adjoint(b, cupy.linalg.inv(adjoint(b, L)))  # an upper triangle is never pivoted
     I = cupy.broadcast_to(eye(b, L), L.shape)  # the solver does not broadcast
     return solve_triangular(L, I, lower=True)
-
-
-def _thin_svd(M: Array) -> Factors:
-    return tuple(cupy.linalg.svd(M, full_matrices=False))
-
-
-def _factorise(
-    b: Backend, X: Array, solver: Callable[[Array], Factors], error: Callable[..., Array]
-) -> Factors:
-    """``solver(X)``; then again, one at a time, for the matrices whose `error` is too large."""
-
-    def checked(X: Array) -> Factors:
-        if X.ndim == 2 or X.size == 0:
-            return solver(X)
-        stack = cupy.reshape(X, (-1, *X.shape[-2:]))
-        if stack.shape[0] == 1:
-            factors: Factors = [part[None] for part in solver(stack[0])]
-        else:
-            factors = solver(stack)
-            sound = error(b, stack, *factors) <= _tolerance(b, X)
-            for i in np.flatnonzero(~b.to_host(sound)).tolist():
-                for factor, part in zip(factors, solver(stack[i]), strict=True):
-                    factor[i] = part
-        return [cupy.reshape(factor, (*X.shape[:-2], *factor.shape[1:])) for factor in factors]
-
-    return in_pieces(b, checked, X)
 
 
 def _tolerance(b: Backend, X: Array) -> float:

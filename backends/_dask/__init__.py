@@ -28,7 +28,9 @@ from .driver import DaskDriver
 from .graph import SMALL, map_rows
 from .internals import meta_of
 from .mass import row_scales, small_mass, solve_by_columns
-from .thresholds import FAN_IN
+
+#: Blocks of coordinates that one task reduces at the next level. More would make it a tall task.
+FAN_IN = 16
 
 
 class DaskBackend(Backend):
@@ -102,7 +104,7 @@ class DaskBackend(Backend):
         return whiten(b, reduced, *projected) if projected else reduced
 
     def solve_mass(self, mass: Mass, X: Array) -> Array:
-        return mass.solve(self, X) if mass.kind == "weights" else solve_by_columns(mass, X)
+        return super().solve_mass(mass, X) if mass.kind == "weights" else solve_by_columns(mass, X)
 
     def expm(self, A: Array, /) -> Array:
         return _small_primitive("expm", A, A.shape[-2:])

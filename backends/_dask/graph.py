@@ -18,8 +18,9 @@ from dask.utils import key_split
 
 from .._typing import Array
 from .internals import Alias, Task, TaskRef, task_objects
-from .thresholds import SHARED_USES
 
+#: A result that more tasks than this depend on is shared, not part of one block.
+SHARED_USES = 8
 #: Keys that begin like this hold small results, which are kept and never computed again.
 SMALL = "stiefel-small-"
 

@@ -81,4 +81,4 @@ def solve_by_columns(mass: Mass, X: Array) -> Array:
 
 
 def _solve(mass: Mass, X: Array) -> Array:
-    return mass.solve(get_backend(X), plain(X))
+    return get_backend(X).solve_mass(mass, plain(X))

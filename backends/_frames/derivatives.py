@@ -1,18 +1,13 @@
 """The derivatives of the orthonormal factor V of a tall matrix Y."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._linalg.dispatch import Rule, self_adjoint
 from .._linalg.elementary import adjoint, sym, triangle
 from .._linalg.equations import solve_sylvester
-from .._typing import Array
+from .._typing import Array, Backend
 from .space import Space
 from .tall import Tall, evaluated, gram
-
-if TYPE_CHECKING:
-    from .._backend import Backend
 
 
 def polar_differential(b: Backend, Y: Tall, V: Tall, dY: Tall) -> Tall:

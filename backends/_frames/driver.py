@@ -5,23 +5,19 @@ own, such as a cost or a step length, in arrays of just those axes. Unless they 
 numbers are NumPy's: a device would launch an operation for each comparison of two of them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from .._linalg.dtypes import cast
 from .._linalg.elementary import conj, real
 from .._linalg.equations import Operator
-from .._typing import Array
+from .._typing import Array, Backend, T
 from .mass import Mass, by_columns
 
-if TYPE_CHECKING:
-    from .._backend import Backend
-
-T = TypeVar("T")
 #: One array for each unknown.
 Vector: TypeAlias = list[Array]
 Cost: TypeAlias = Callable[[Vector], Array]
@@ -105,7 +101,7 @@ class Driver:
         b = self.b
         if mass.kind == "dense":
             return partial(by_columns, b, b.inv(mass.B).__matmul__)
-        return partial(b.solve_mass, mass)
+        return mass.solver(b, like.dtype) if b.xp is np else partial(b.solve_mass, mass)
 
     # A store holds so many arrays of one shape, such that one product meets them all.
     # A matrix of numbers is a store of its rows.

@@ -3,22 +3,14 @@
 Its guesses stay on the device, and one read at the end tests them all.
 """
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
 
 from .._linalg.dtypes import cast
 from .._linalg.elementary import indicator
 from .._linalg.guesses import Attempt, Guesses
-from .._typing import Array
-
-if TYPE_CHECKING:
-    from .._backend import Backend
-
-T = TypeVar("T")
+from .._typing import Array, Backend, T
 
 
 class _WrongGuess(Exception):

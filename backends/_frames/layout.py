@@ -1,16 +1,11 @@
 """Frames that are sharded over several devices. A backend overrides these functions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from .._linalg.dispatch import replaceable
 from .._linalg.factorisations import factorise
-from .._typing import Array
-
-if TYPE_CHECKING:
-    from .._backend import Backend
+from .._typing import Array, Backend
 
 
 class Sharding(Protocol):

@@ -1,20 +1,15 @@
 """A mass matrix B, which is only ever applied to columns or, for gradients, solved with."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._linalg.dtypes import cast, is_complex
 from .._linalg.equations import conjugate_gradients
-from .._typing import Array
-
-if TYPE_CHECKING:
-    from .._backend import Backend
+from .._typing import Array, Backend, DType
 
 # Enough for a condition number of 10⁵ or so in double precision.
 _CG_STEPS = 10_000
@@ -44,25 +39,21 @@ class Mass(NamedTuple):
             return self.B @ X
         return by_columns(b, self.B if self.kind == "function" else lambda X: self.B @ X, X)
 
-    def solve(self, b: Backend, X: Array) -> Array:
-        """B⁻¹X, or NaN where an iteration does not reach it."""
+    def solver(self, b: Backend, dtype: DType) -> Callable[[Array], Array]:
+        """X ↦ B⁻¹X, for many calls. It gives NaN where an iteration does not reach that."""
         if self.kind == "weights":
-            return X / self.B[:, None]
+            return lambda X: X / self.B[:, None]
         if self.kind == "dense":
-            return by_columns(b, partial(b.xp.linalg.solve, self.B), X)
+            return partial(by_columns, b, partial(b.xp.linalg.solve, self.B))
         # A tensor has a method of that name, which means something else.
         if hasattr(self.B, "solve") and not hasattr(self.B, "layout"):
-            return by_columns(b, self.B.solve, X)
+            return partial(by_columns, b, self.B.solve)
         if self.kind == "sparse" and type(self.B).__module__.startswith("scipy"):
-            return by_columns(b, partial(_sparse_solve, self.B), X)
-        return conjugate_gradients(b, partial(self.apply, b), X, _CG_STEPS)
+            from scipy.sparse.linalg import splu  # slow to import
 
-
-def _sparse_solve(B: Any, X: Array) -> Array:
-    from scipy.sparse.linalg import splu  # slow to import
-
-    dtype = np.result_type(B.dtype, X.dtype)
-    return splu(B.tocsc().astype(dtype)).solve(X.astype(dtype))
+            B = self.B.tocsc().astype(np.result_type(self.B.dtype, dtype))
+            return partial(by_columns, b, splu(B).solve)
+        return lambda X: conjugate_gradients(b, partial(self.apply, b), X, _CG_STEPS)
 
 
 def by_columns(b: Backend, function: Callable[[Array], Array], X: Array) -> Array:

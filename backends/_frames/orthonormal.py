@@ -1,27 +1,21 @@
 """Orthonormal factors of tall matrices, from Gram products alone."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 from .._linalg.dispatch import Rule, far_routes_only, is_tiny_trace, replaceable
 from .._linalg.dtypes import copy, eps, is_complex, is_double, rounding_level
 from .._linalg.elementary import adjoint, diagonal, eye, indicator, largest, nan_unless, triangle
 from .._linalg.guesses import Attempt, head_start, hedge
 from .._linalg.polar import by_series, mean_eigenvalue, polar_by_products, polar_decomposition
-from .._typing import Array, Term
+from .._typing import Array, Backend, Term
 from .derivatives import POLAR, QR
 from .layout import tall_qr
 from .probes import estimate_defect
 from .space import Space
 from .tall import Tall, evaluate_with_gram
 from .weighted import weighted_basis
-
-if TYPE_CHECKING:
-    from .._backend import Backend
 
 #: A Gram matrix of this norm still leaves its small eigenvalues, near 1, accurate to some 30 ε.
 GRAM_LIMIT = 32.0
@@ -35,7 +29,7 @@ def polar_factor(Y: Tall) -> Tall:
     """Y (YᴴY)^(-1/2), for a Y with no singular value below 1, as after a tangent step."""
 
     def factor(Y: Tall) -> Array:
-        X, H = evaluate_with_gram(Y.space.b, Y)
+        X, H = evaluate_with_gram(Y)
         return _polar_from_gram(Y.space, X, H, GRAM_LIMIT, spare=X)
 
     return Tall.of(Y.space, _by_rule(POLAR, factor, Y))
@@ -52,21 +46,14 @@ def nearest_frame(space: Space, Y: Array, any_scale: bool = False) -> Array:
         if not any_scale:
             return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT)
         if not (b.guesses or b.waits(X)) and b.known(X):  # XᴴX will show if it needs scaling
-            mean = mean_eigenvalue(b, H := space.gram(X, X))
-            if _in_range(b, mean):
-                return _polar_from_gram(space, X, H, UNBOUNDED_LIMIT, mean=mean)
-        X = _in_unit_range(b, X) if b.guesses and b.waits(X) else unit_scaled(b, X, space)
+            orders = b.xp.abs(b.xp.log2(mean_eigenvalue(b, H := space.gram(X, X))))
+            if (b.read(orders) or 0.0) < 40:  # then no square of its entries leaves the range
+                return _polar_from_gram(space, X, H, UNBOUNDED_LIMIT)
+        X = unit_scaled(b, X, space)
         return _polar_from_gram(space, X, space.gram(X, X), UNBOUNDED_LIMIT, spare=X)
 
     Y = copy(space.b, Y) if any_scale and space.b.tracked(Y) else Y  # the caller may yet change it
     return _by_rule(POLAR, factor, Tall.of(space, Y))
-
-
-def _in_range(b: Backend, square: Array | float) -> bool:
-    """Whether numbers of this size neither over- nor underflow when they are squared again."""
-    if isinstance(square, float):
-        return 2**-40 < square < 2**40
-    return (b.read(b.xp.abs(b.xp.log2(square))) or 0.0) < 40
 
 
 def _by_rule(rule: Rule, factor: Callable[[Tall], Array], Y: Tall) -> Array:
@@ -77,9 +64,7 @@ def _by_rule(rule: Rule, factor: Callable[[Tall], Array], Y: Tall) -> Array:
     return b.differentiate(rule, lambda b, X: factor(Tall.of(Space(b), X)), Y.evaluate())
 
 
-def _polar_from_gram(
-    space: Space, X: Array, H: Array, limit: float, spare: Array = None, mean: Array = None
-) -> Array:
+def _polar_from_gram(space: Space, X: Array, H: Array, limit: float, spare: Array = None) -> Array:
     """Directly if H = XᴴX is within `limit` of the identity; else through a basis."""
     b, small, singular = space.b, _is_small(space, X), 1 / (8 * eps(space.b, H))
 
@@ -106,7 +91,7 @@ def _polar_from_gram(
     # A small frame then compiles two routes, in place of four. And the test needs no unit scale.
     unread = b.guesses and b.waits(H)  # then the root itself holds only for a well-conditioned H
     if small or unread or (limit == UNBOUNDED_LIMIT and not b.guesses and b.known(H)):
-        return by_series(b, H, times, far, mean)
+        return by_series(b, H, times, far)
     return hedge(b, gram_spread(b, H, limit), limit, direct, far, Attempt.DISTANT)
 
 
@@ -115,7 +100,7 @@ def _by_principal_axes(space: Space, X: Array, H: Array, otherwise: Callable[[],
     b, (w, W) = space.b, space.b.eigh(H)
     # Whether X is of full rank at all is for the other route to say.
     sigma = b.xp.sqrt(nan_unless(b, w[..., :1] > eps(b, H) * w[..., -1:], w))
-    Q, QhQ = evaluate_with_gram(b, Tall.of(space, X) @ (W / sigma))
+    Q, QhQ = evaluate_with_gram(Tall.of(space, X) @ (W / sigma))
     I = eye(b, H)
     E = QhQ - I
 
@@ -135,23 +120,18 @@ def gram_spread(b: Backend, H: Array, limit: float) -> Array:
 
 @replaceable
 def unit_scaled(b: Backend, Y: Array, space: Space) -> Array:
-    """A new multiple of Y, with columns of about unit length."""
-    Y = _in_unit_range(b, Y)
-    return Y * (Y.shape[-1] ** 0.5 / space.norm(Y))
-
-
-def _in_unit_range(b: Backend, Y: Array) -> Array:
-    """Y over its largest entry, which keeps the squares in range."""
+    """A new multiple of Y, whose squares are in range, and with columns of about unit length."""
     # A complex quotient multiplies by the reciprocal, which overflows for a subnormal number.
     size = largest(b, Y)
-    return Y / b.xp.sqrt(size) / b.xp.sqrt(size) if is_complex(b, Y) else Y / size
+    Y = Y / b.xp.sqrt(size) / b.xp.sqrt(size) if is_complex(b, Y) else Y / size
+    return Y if b.guesses else Y * (Y.shape[-1] ** 0.5 / space.norm(Y))  # `by_series` needs none
 
 
 def qr_factor(Y: Tall, limit: float = GRAM_LIMIT) -> Tall:
     """Y R⁻¹ with RᴴR = YᴴY and a positive diagonal. The default `limit` is as in `polar_factor`."""
 
     def factor(Y: Tall) -> Array:
-        space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y.space.b, Y)
+        space, b, (X, H) = Y.space, Y.space.b, evaluate_with_gram(Y)
         if _is_small(space, X):
             return _by_reflections(b, X)
 
@@ -183,14 +163,8 @@ def polish(space: Space, U: Array, estimate: Array = None) -> Array:
     if b.tracked(U):  # the value may need nothing, but a perturbation would
         return nearest_frame(space, U)
     estimate = estimate_defect(space, U) if estimate is None else estimate
-    return hedge(
-        b,
-        estimate,
-        rounding_level(b, U),
-        lambda _: U,
-        partial(nearest_frame, space, U),
-        Attempt.ROUGH,
-    )
+    repaired = partial(nearest_frame, space, U)
+    return hedge(b, estimate, rounding_level(b, U), lambda _: U, repaired, Attempt.ROUGH)
 
 
 def times_in_place(space: Space, Y: Array, C: Array) -> Array:

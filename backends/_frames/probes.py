@@ -4,18 +4,14 @@ A probe is a sum over the rows: a defect's product with a few fixed columns z. F
 z is the identity, and the estimates are bounds.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from .._linalg.dispatch import replaceable
 from .._linalg.elementary import adjoint, at_least, eye, largest, probe_vectors
-from .._linalg.thresholds import DEVICE_EXACT_WIDTH, EXACT_WIDTH
-from .._typing import Array
+from .._typing import Array, Backend
 from .space import Space
 
-if TYPE_CHECKING:
-    from .._backend import Backend
+#: Up to this width, the exact Gram matrix of a frame costs no more than probing it. On a device
+#: it also takes fewer calls.
+EXACT_WIDTH, DEVICE_EXACT_WIDTH = 8, 64
 
 
 @replaceable

@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from .._linalg.elementary import adjoint, dot
-from .._typing import Array
+from .._typing import Array, Backend
 from .mass import Mass
-
-if TYPE_CHECKING:
-    from .._backend import Backend
 
 
 class Space:

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from .._linalg.dtypes import eps
 from .._linalg.elementary import adjoint, at_least, diagonal, indicator, join, real, skew, sym
-from .._typing import Array
+from .._typing import Array, Backend
 from .layout import tall_qr
 from .mass import DEFINITE_REMEDY, Mass
 from .space import Space
 from .weighted import CONDITION, weighted_basis
-
-if TYPE_CHECKING:
-    from .._backend import Backend
 
 
 class Span(NamedTuple):

@@ -1,16 +1,16 @@
 """Sums over very many rows, whose rounding must not grow with their number."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from .._linalg.dtypes import is_double
 from .._linalg.elementary import adjoint
-from .._linalg.thresholds import BLOCKED_WIDTH, GRADIENT_ROWS, LONG_ROWS, SUMMED_ROWS
-from .._typing import Array
+from .._typing import Array, Backend
 
-if TYPE_CHECKING:
-    from .._backend import Backend
+#: A library may add up a product's terms one by one, and lose n ε / 10 if they are alike. So sums
+#: over more than `LONG_ROWS` go by blocks of `SUMMED_ROWS`.
+LONG_ROWS, SUMMED_ROWS = 768, 256
+#: Gradients need fewer digits, so theirs do only beyond this, and in single precision.
+GRADIENT_ROWS = 2**15
+#: From this width BLAS makes such blocks itself, so that ours can be `SUMMED_ROWS` times as long.
+BLOCKED_WIDTH = 12
 
 
 def block_rows(X: Array, Y: Array) -> int:

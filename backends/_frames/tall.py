@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-from .._linalg.dispatch import replaceable
-from .._linalg.thresholds import SQUAT_RATIO
 from .._typing import Array, Term
 from .space import Space
 
-if TYPE_CHECKING:
-    from .._backend import Backend
+#: Where p² is this many times n, a pass over the rows costs less than a p × p product.
+SQUAT_RATIO = 32
 
 
 class Tall:
@@ -30,7 +26,7 @@ class Tall:
 
     def __matmul__(self, C: Array) -> Tall:
         plain = not any(term.is_product for term in self.terms)
-        if plain and len(self.terms) > 1 and is_squat(self.space.b, self.terms[0].array):
+        if plain and len(self.terms) > 1 and is_squat(self.terms[0].array):
             return Tall(self.space, [Term(self.evaluate(), C)])  # one product in place of several
         return Tall(self.space, [Term(X, _product(D, C)) for X, D in self.terms])
 
@@ -75,15 +71,14 @@ def gram(X: Tall, Y: Tall) -> Array:
     return X.space.gram(X.evaluate(), Y.evaluate())
 
 
-def is_squat(b: Backend, X: Array) -> bool:
+def is_squat(X: Array) -> bool:
     """Whether X is so wide that products, and not passes over its rows, set the cost."""
     return bool(X.shape[-1] ** 2 > SQUAT_RATIO * X.shape[-2])
 
 
-@replaceable
-def evaluate_with_gram(b: Backend, Y: Tall) -> tuple[Array, Array]:
+def evaluate_with_gram(Y: Tall) -> tuple[Array, Array]:
     """The sum Y, as a new array, and YᴴY."""
-    X = b.evaluate(Y.terms)
+    X = Y.space.b.evaluate(Y.terms)
     return X, Y.space.gram(X, X)
 
 

@@ -4,8 +4,6 @@ Householder's errors are relative to the largest rows, which graded weights may 
 the columns are only ever multiplied from the right, so each row keeps its own digits.
 """
 
-from __future__ import annotations
-
 from .._linalg.dtypes import eps
 from .._linalg.elementary import at_least, largest, nan_unless
 from .._typing import Array

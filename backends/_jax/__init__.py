@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,12 @@ from .._kernel import Kernel
 from .._linalg import equations
 from .._linalg.dispatch import variant
 from .._linalg.elementary import adjoint, eye, largest, may_hold_nan
+from .._numpy import run_on_views
 from .._random import is_key, jax_traces
 from .._registry import Library
-from .._typing import Array
-from . import cpu, meshes, products, rules, sums
+from .._typing import Array, T
+from . import cpu, meshes, products, rules
 from .driver import JaxDriver
-
-T = TypeVar("T")
 
 
 @functools.cache
@@ -40,12 +39,11 @@ class JaxBackend(Backend):
     driver = JaxDriver
     # One compiled call in place of several operations, each dispatched and compiled apart.
     fuse = staticmethod(_compiled)
-    _gram = _compiled(sums.gram)
-    _times = sums.times
+    _gram = _compiled(products.gram)
+    _times = products.times
     norm = _compiled(Backend.norm)
     eigh = _compiled(Backend.eigh)
     svd = _compiled(Backend.svd)
-    inv = products.inv
     polynomial = products.polynomial
     differentiate = rules.differentiate
     _tracks = True
@@ -112,8 +110,8 @@ class JaxBackend(Backend):
     ) -> Array:
         if mass is None or mass.is_array:
             given = arrays if mass is None else (*arrays, mass.B)
-            if cpu.are_plain(given):
-                return cpu.run(job, arrays, mass, options)
+            if cpu.are_plain(given):  # JAX would dispatch each operation apart, and compile it
+                return run_on_views(lambda X: cpu.beside(X, *arrays), job, arrays, mass, **options)
         on_mesh = meshes.layout_of(self, arrays)
         if on_mesh is None:
             return self._run(job, arrays, mass, options)
@@ -189,6 +187,9 @@ class JaxBackend(Backend):
 
     def lu_factors(self, M: Array) -> tuple[Array, Array, Array]:
         return equations.lu_factors(self, M, lax.fori_loop)
+
+    def inv(self, M: Array) -> Array:
+        return jnp.linalg.inv(M)
 
     @_compiled
     def inv_cholesky(self, S: Array) -> Array:

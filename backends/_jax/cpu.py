@@ -6,11 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._frames.mass import Mass
-from .._kernel import Kernel, converting_iterate
-from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
 from .meshes import has_axes
 
@@ -36,14 +32,6 @@ def _is_cpu(sharding: Any) -> bool:
 @functools.lru_cache(maxsize=64)
 def _is_one_cpu(sharding: Any) -> bool:
     return _is_cpu(sharding) and len(sharding.device_set) == 1 and not has_axes(sharding)
-
-
-def run(job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[str, Any]) -> Array:
-    """The map on NumPy views. JAX would dispatch each operation apart, and compile it first."""
-    views = [np.asarray(x) for x in arrays]
-    mass = None if mass is None else mass._replace(B=np.asarray(mass.B))
-    with converting_iterate(lambda X: beside(X, *arrays)):
-        return beside(NUMPY.backend.run(job, views, mass, **options), *arrays)
 
 
 @functools.partial(jax.jit, keep_unused=True)

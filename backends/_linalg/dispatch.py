@@ -1,42 +1,18 @@
 """What a backend may do to a plain function: replace it, compile it, or apply its rule."""
 
-from __future__ import annotations
-
 import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
-from .._typing import Array
+from .._typing import Array, Backend, Decorated, T
 
-if TYPE_CHECKING:
-    from .._backend import Backend
+B = TypeVar("B", bound=Backend)
 
-T = TypeVar("T")
-B = TypeVar("B", bound="Backend")
-
-#: Beside the members of `Backend`, the functions of which a backend may register its own version.
-REPLACEABLE = {
-    # The compiled engine has these as primitives.
-    *("expm_skew", "expm_companion", "angle_over_sine", "polar_decomposition"),
-    *("expm_skew_frechet", "companion_frechet", "angle_over_sine_frechet", "taylor_degree"),
-    *("solve_lyapunov", "solve_triangular_lyapunov", "triangle", "dot", "probe_vectors"),
-    # For these it takes another route.
-    *("evaluate_with_gram", "gram_spread", "safe_scale", "logarithm", "nan_unless"),
-    *("unit_scaled", "weighted_sums"),
-    # Sharded arrays need their own, and the engine the last three too.
-    *("layout_of", "tall_qr", "largest", "may_hold_nan", "probes_exactly"),
-    # So do PyTorch's devices.
-    *("factorise", "table"),
-}
-
-
-def replaceable(function: Callable[..., T]) -> functools._SingleDispatchCallable[T]:
-    """An override is registered by the backend's class, and computes the same function."""
-    if function.__name__ not in REPLACEABLE:
-        raise ValueError(f"{function.__name__} widens the contract; list it in REPLACEABLE.")
-    return functools.singledispatch(function)
+#: Beside the members of `Backend`, a backend may register its own version of a function so marked.
+#: The compiled engine has most of them as primitives, and sharded arrays need the others.
+replaceable = functools.singledispatch
 
 
 def fused(function: Callable[..., T]) -> Callable[..., T]:
@@ -93,19 +69,16 @@ def self_adjoint(derivative: Callable[..., Array]) -> Rule:
     )
 
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def differentiable(rule: Rule) -> Callable[[F], F]:
+def differentiable(rule: Rule) -> Callable[[Decorated], Decorated]:
     """Differentiate ``function(b, *arrays, **options)`` by this rule, not through its steps."""
 
-    def decorate(function: F) -> F:
+    def decorate(function: Decorated) -> Decorated:
         @functools.wraps(function)  # which also passes on the registry of a replaceable one
         def call(b: Backend, *arrays: Array, **options: Any) -> Any:
             if not b.tracked(*arrays):
                 return function(b, *arrays, **options)
             return b.differentiate(rule, functools.partial(function, **options), *arrays)
 
-        return cast(F, call)
+        return cast(Decorated, call)
 
     return decorate

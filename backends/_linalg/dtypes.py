@@ -1,19 +1,14 @@
 """Questions about dtypes, conversions between them, and the dtypes that primitives accept."""
 
-from __future__ import annotations
-
 import functools
 import math
 import typing
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from .._typing import Array, DType
-
-if TYPE_CHECKING:
-    from .._backend import Backend
+from .._typing import Array, Backend, Decorated, DType
 
 #: In a namespace, it stands for a complex dtype that the library lacks; see `_partial.py`.
 ABSENT = object()
@@ -113,10 +108,7 @@ def copy(b: Backend, x: Array) -> Array:
     return x if isinstance(x, np.generic) else b.xp.astype(x, x.dtype, copy=True)
 
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def primitive(function: F) -> F:
+def primitive(function: Decorated) -> Decorated:
     """Check the argument's shape, and compute integers and half precision in a native dtype."""
     name = function.__name__
     wanted = "(..., m, k)" if name == "svd" else "(..., p, p)"
@@ -137,7 +129,7 @@ def primitive(function: F) -> F:
         result = checked(b, cast(b, X, b.xp.float32))
         return _each(lambda part: cast(b, part, X.dtype), result)
 
-    return typing.cast(F, checked)
+    return typing.cast(Decorated, checked)
 
 
 def as_double(b: Backend, x: Array) -> Array:

@@ -1,23 +1,19 @@
 """Operations on stacks of matrices that the standard leaves verbose."""
 
-from __future__ import annotations
-
 import functools
 import math
 import sys
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Backend
 from .dispatch import fused, is_tiny_trace, replaceable
 from .dtypes import astype, eps, is_complex, is_double, real_dtype
 from .guesses import exceeds
-from .thresholds import HEAVY_WORK, KEPT_ORDER
 
-if TYPE_CHECKING:
-    from .._backend import Backend
+#: Identities up to this order are made once, and kept.
+KEPT_ORDER = 128
 
 
 def eye(b: Backend, like: Array, scale: float = 1.0) -> Array:
@@ -165,11 +161,6 @@ def bounded(b: Backend, C: Array, by: Array = None) -> Array:
         b.guesses.assume(size, edge / 4)  # well inside, so that all routes agree on the edge
         return C
     return nan_unless(b, size <= edge, C)
-
-
-def is_heavy(X: Array) -> bool:
-    """Whether a product of such square matrices takes a device longer than a read does."""
-    return bool(math.prod(X.shape) * X.shape[-1] >= HEAVY_WORK)
 
 
 def join(b: Backend, blocks: list[Array], axis: int) -> Array:

@@ -1,13 +1,10 @@
 """Linear equations: those of the inverse polar and QR retractions, and those of derivatives."""
 
-from __future__ import annotations
-
 import math
-import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from .._typing import Array
+from .._typing import Array, Backend
 from .dispatch import Rule, differentiable, fused, is_tiny_trace, replaceable
 from .dtypes import eps
 from .elementary import (
@@ -27,10 +24,11 @@ from .elementary import (
 )
 from .factorisations import Spectrum
 from .guesses import head_start
-from .thresholds import DEVICE_LEAF, LEAF, RADIX
 
-if TYPE_CHECKING:
-    from .._backend import Backend
+#: Recursions stop at blocks of this order. Below it, calls cost more than flops.
+LEAF = 64
+#: Off the host, an unpivoted LU splits a matrix into this many blocks at once, up to this order.
+RADIX, DEVICE_LEAF = 8, 8**3
 
 
 def _push_lyapunov(b: Backend, arrays: Any, X: Array, changes: Any) -> Array:
@@ -50,12 +48,11 @@ def solve_lyapunov(b: Backend, M: Array, C: Array, *, plain: bool = False) -> Ar
 
     Smith's doubling converges, quadratically, exactly then.
     """
-    xp, epsilon = b.xp, eps(b, M)
-    F, product = b.inv(affine(b, M, 1, 1)), b.hermitian_product if plain else operator.matmul
+    xp, epsilon, F = b.xp, eps(b, M), b.inv(affine(b, M, 1, 1))
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         X, T = state
-        return X + product(T @ X, adjoint(b, T)), T @ T
+        return X + T @ X @ adjoint(b, T), T @ T
 
     def remaining(state: tuple[Array, Array]) -> Array:
         size = at_least(b, b.norm(state[1]), epsilon)
@@ -63,7 +60,7 @@ def solve_lyapunov(b: Backend, M: Array, C: Array, *, plain: bool = False) -> Ar
         # The norm of a wide T says little about its spectrum until it is small.
         return xp.where(size < 0.01, needed, 0 * size + 1)
 
-    X = product(4 * F if plain else 2 * F @ C, adjoint(b, F))
+    X = (4 * F if plain else 2 * F @ C) @ adjoint(b, F)
     state = head_start(b, double, (X, affine(b, F, -2, 1)), 6)
     state = b.iterate(double, state, remaining, 10 + round(-math.log2(epsilon) / 2))
     X, T = double(double(state)) if b.tracked(M) else state  # derivatives converge behind the value

@@ -1,36 +1,23 @@
 """Matrix exponentials. The libraries' own lose digits or take no stacks, so these are generic."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Backend
+from . import series
 from .dispatch import Rule, differentiable, far_routes_only, replaceable
 from .dtypes import primitive
 from .elementary import adjoint, affine, block, eye
 from .frechet import Dual, companion_frechet, expm_skew_frechet
 from .guesses import Attempt, hedge
 from .polynomial import Polynomial, as_rows, weighted_sums
-from .series import (
-    COS_ROOT,
-    EXP,
-    EXP_SKEW,
-    RADIUS,
-    SINC_ROOT,
-    Series,
-    by_radius,
-    by_squaring,
-    hermitian_powers,
-)
-from .thresholds import COMPANION_ENTRIES
+from .series import EXP_SKEW, RADIUS, Series, by_radius, hermitian_powers
 
-if TYPE_CHECKING:
-    from .._backend import Backend
-
+#: From this many entries, the block structure of `expm_companion` is worth the extra calls.
+COMPANION_ENTRIES = 48**2
 # The most that the bound for a Euclidean geodesic of length 1 can be, 4/√3, rounded up.
 _GUESSED_RADIUS = 2.37
 
@@ -42,7 +29,7 @@ def expm(b: Backend, A: Array, /) -> Array:
     A3 = A2 @ A
     # Al-Mohy and Higham (2009): this bounds ‖Aᵏ‖^(2/k) for all k ≥ 2, normal or not.
     square = xp.maximum(b.norm(A2), b.norm(A3) ** (2 / 3))
-    return _scale_and_square(b, EXP, [A, A2, A3], square)
+    return _scale_and_square(b, series.EXP, [A, A2, A3], square)
 
 
 @differentiable(
@@ -56,21 +43,21 @@ def expm_skew(b: Backend, A: Array) -> Array:
     """`expm` of skew matrices, in fewer products. A backend's own `expm` comes first."""
     if getattr(b.expm, "__func__", None) is not expm:
         return b.expm(A)
-    A2 = b.hermitian_product(A, A)
+    A2 = A @ A if b.waits(A) else -b.gram(A, A)  # one call, or half the arithmetic
     return _scale_and_square(b, EXP_SKEW, [A, A2], b.norm(A2))
 
 
-def _scale_and_square(b: Backend, series: Series, powers: list[Array], square: Array) -> Array:
+def _scale_and_square(b: Backend, f: Series, powers: list[Array], square: Array) -> Array:
     """`square` is that of a bound on the spectral radius."""
 
     def small(scale: Array) -> list[Array]:
-        return [series(b, [X * scale ** (k + 1) for k, X in enumerate(powers[:2])], RADIUS)]
+        return [f(b, [X * scale ** (k + 1) for k, X in enumerate(powers[:2])], RADIUS)]
 
     def scaled() -> Array:
-        return by_squaring(b, b.xp.sqrt(square), small, lambda E: [E @ E])[0]
+        return series.by_squaring(b, b.xp.sqrt(square), small, lambda E: [E @ E])[0]
 
     return by_radius(
-        far_routes_only(b, powers[0]), square, _reach(b), partial(series, b, powers), scaled
+        far_routes_only(b, powers[0]), square, _reach(b), partial(f, b, powers), scaled
     )
 
 
@@ -109,7 +96,7 @@ def expm_companion(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
 
 def _companion_radius(b: Backend, A: Array, G: Array) -> tuple[Array, Array]:
     """A² - G, and a bound on the squared spectrum of the similar skew [[A, -√G], [√G, 0]]."""
-    (P2, square), fourth = hermitian_powers(b, b.hermitian_product(A, A) - G)
+    (P2, square), fourth = hermitian_powers(b, A @ A - G)
     if A.shape[-1] ** 2 >= COMPANION_ENTRIES:  # one more squaring saves more terms than it costs
         eighth = hermitian_powers(b, b.detach(square))[1]
         fourth = b.xp.where(fourth < 1e6, b.xp.sqrt(eighth), fourth)
@@ -157,7 +144,7 @@ def cos_sinc(b: Backend, G: Array) -> tuple[Array, Array]:
     powers, square = hermitian_powers(b, G)
 
     def near(bound: float) -> tuple[Array, Array]:
-        return COS_ROOT(b, powers, bound**0.5), SINC_ROOT(b, powers, bound**0.5)
+        return series.COS_ROOT(b, powers, bound**0.5), series.SINC_ROOT(b, powers, bound**0.5)
 
     def far() -> tuple[Array, Array]:
         return expm_companion(b, b.xp.zeros_like(G), G)

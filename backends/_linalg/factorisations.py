@@ -9,16 +9,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from .._typing import Array
+from .._typing import Array, Backend
 from .dispatch import replaceable
 from .dtypes import ABSENT, complex_dtype, complexify, is_complex, primitive
 from .elementary import adjoint, at_least, eye, join, nan_unless, safe_scale, sinc, skew
-from .thresholds import PIECE_ENTRIES, PIECE_MATRICES
 
-if TYPE_CHECKING:
-    from .._backend import Backend
+#: cuSOLVER's batched solvers count their workspace in 32 bits, and PyTorch's call of them has been
+#: reported to crash at 40,000 matrices. Pieces this small also keep the workspace modest.
+PIECE_MATRICES, PIECE_ENTRIES = 16_000, 2**25
 
 
 @replaceable

@@ -1,20 +1,14 @@
 """The exponential of a linear map that is too large to form, applied to a few matrices."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Backend
 from .dispatch import replaceable
 from .elementary import at_least, nan_unless
 from .series import EXP, hermitian_powers
-
-if TYPE_CHECKING:
-    from .._backend import Backend
 
 # The reach of one step. A longer one needs fewer terms for its length, but they cancel more.
 _RADIUS = 3.0

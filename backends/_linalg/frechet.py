@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Backend
 from .dispatch import is_tiny_trace, replaceable
 from .elementary import affine, block, eye
 from .flow import normal_radius
 from .guesses import peek
 from .polynomial import Polynomial, as_rows, weighted_sums
 from .series import ANGLE_OVER_SINE_GENERAL, EXP, RADIUS, Series, by_squaring
-
-if TYPE_CHECKING:
-    from .._backend import Backend
 
 
 class Dual(NamedTuple):

@@ -10,14 +10,8 @@ from __future__ import annotations
 import abc
 import enum
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
 
-from .._typing import Array
-
-if TYPE_CHECKING:
-    from .._backend import Backend
-
-T = TypeVar("T")
+from .._typing import Array, Backend, T
 
 
 class Attempt(enum.IntEnum):

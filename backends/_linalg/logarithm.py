@@ -1,12 +1,11 @@
 """Logarithms of unitary matrices, and the inverse Cayley transform."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
-from .._typing import Array
+from .._typing import Array, Backend
+from . import series
 from .dispatch import differentiable, replaceable, self_adjoint
 from .dtypes import eps, primitive
 from .elementary import adjoint, affine, at_least, bounded, eye, nan_unless, sinc, skew, sym
@@ -14,17 +13,7 @@ from .exponential import expm_skew
 from .frechet import angle_over_sine_frechet
 from .guesses import Attempt, hedge
 from .polar import polar_decomposition
-from .series import (
-    ANGLE_OVER_SINE,
-    ANGLE_OVER_SINE_GENERAL,
-    EXP_SKEW,
-    by_radius,
-    hermitian_powers,
-    series_radius,
-)
-
-if TYPE_CHECKING:
-    from .._backend import Backend
+from .series import ANGLE_OVER_SINE, by_radius, hermitian_powers, series_radius
 
 
 @primitive
@@ -34,33 +23,15 @@ def logm_unitary(b: Backend, Q: Array, /) -> Array:
     Real input gives real output. A matrix with the eigenvalue -1, to rounding, has no principal
     logarithm and gives NaN.
     """
-    if b.tracked(Q):
-        return by_factors(b, Q)
     # The eigenvalues are cos θ + i sin θ, so logm Q = skew(Q) · θ/sin θ, a function of sym(Q).
     cosine = sym(b, Q)
-    sine = Q - cosine
-    powers, square = hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
-
-    def far() -> Array:
-        w, W = b.eigh(cosine)
-        # θ/sin θ magnifies the error in cos θ as θ nears π.
-        return b.branch(-w, 0.9, lambda _: sine @ _spectral(b, w, W), lambda: _by_half_angles(b, Q))
-
-    def near(radius: float) -> Array:
-        return sine @ ANGLE_OVER_SINE(b, powers, radius)
-
-    return skew(b, by_radius(b, square, series_radius(b, Q), near, far))
-
-
-def by_factors(b: Backend, Q: Array) -> Array:
-    """The same logarithm, from the factors that have derivative rules."""
-    cosine = sym(b, Q)
-    square = hermitian_powers(b, affine(b, b.detach(cosine), -0.5, 0.5))[1]
+    known = hermitian_powers(b, affine(b, b.detach(cosine), -0.5, 0.5))
 
     def near(_: float) -> Array:
-        return skew(b, (Q - cosine) @ angle_over_sine(b, cosine))
+        options = {} if b.tracked(Q) else {"known": known}
+        return skew(b, (Q - cosine) @ angle_over_sine(b, cosine, **options))
 
-    return hedge(b, square, 0.25, near, lambda: _by_half_angles(b, Q), Attempt.DISTANT)
+    return hedge(b, known[1], 0.25, near, lambda: _by_half_angles(b, Q), Attempt.DISTANT)
 
 
 def principal_logm(b: Backend, Q: Array) -> Array:
@@ -70,21 +41,17 @@ def principal_logm(b: Backend, Q: Array) -> Array:
 
 @differentiable(self_adjoint(lambda b, C, _, dC: angle_over_sine_frechet(b, C, dC).change))
 @replaceable
-def angle_over_sine(b: Backend, cosine: Array) -> Array:
-    """Θ / sin Θ from the Hermitian cos Θ, for angles up to π/2."""
-    powers, square = hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
+def angle_over_sine(b: Backend, cosine: Array, *, known: Any = None) -> Array:
+    """Θ / sin Θ from the Hermitian cos Θ, for angles up to π/2. `known` are powers of sin²(Θ/2)."""
+    powers, square = known or hermitian_powers(b, affine(b, cosine, -0.5, 0.5))
 
     def far() -> Array:
-        if not b.tracked(cosine):
-            return _spectral(b, *b.eigh(cosine))
-        return ANGLE_OVER_SINE(b, powers, 0.5)
+        if b.tracked(cosine):
+            return ANGLE_OVER_SINE(b, powers, 0.5)
+        w, W = b.eigh(cosine)
+        return (W / sinc(b, b.xp.acos(b.xp.where(w > 1, 1.0, w)))) @ adjoint(b, W)
 
     return by_radius(b, square, series_radius(b, cosine), partial(ANGLE_OVER_SINE, b, powers), far)
-
-
-def _spectral(b: Backend, w: Array, W: Array) -> Array:
-    angle = b.xp.acos(b.xp.where(w > 1, 1.0, w))
-    return (W / sinc(b, angle)) @ adjoint(b, W)
 
 
 def _by_half_angles(b: Backend, Q: Array) -> Array:
@@ -102,7 +69,7 @@ def _by_half_angles(b: Backend, Q: Array) -> Array:
 
     def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         L, _, count = state
-        half = EXP_SKEW(b, [-L / 2], math.pi / 2)
+        half = series.EXP_SKEW(b, [-L / 2], math.pi / 2)
         rest = half @ half @ constant
         return L + skew(b, rest), b.norm(rest - I), count - 1
 
@@ -126,7 +93,7 @@ def logm_similar(b: Backend, P: Array) -> Array:
 
     limit = 7 + round(-math.log2(eps(b, P)) / 2)
     root, inverse, count = b.iterate(step, (root, inverse, count), lambda state: state[2], limit)
-    L = (root - inverse) @ ANGLE_OVER_SINE_GENERAL(b, [(I - (root + inverse) / 2) / 2], 0.5)
+    L = (root - inverse) @ series.ANGLE_OVER_SINE_GENERAL(b, [(I - (root + inverse) / 2) / 2], 0.5)
     return nan_unless(b, count <= 0, L)
 
 

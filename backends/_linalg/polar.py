@@ -5,39 +5,20 @@ factorisation, and Newton's iteration for a tracked matrix, since a factorisatio
 NaN at repeated values.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Backend, T
 from .dispatch import Rule, differentiable, replaceable, self_adjoint
 from .dtypes import eps, primitive
-from .elementary import (
-    adjoint,
-    affine,
-    at_least,
-    diagonal,
-    eye,
-    indicator,
-    is_heavy,
-    nan_unless,
-    real,
-    skew,
-    sym,
-)
+from .elementary import adjoint, affine, at_least, diagonal, eye, indicator, nan_unless, real, sym
 from .equations import solve_sylvester
-from .polynomial import Polynomial
+from .polynomial import Polynomial, is_heavy
 from .series import INV_SQRT, by_radius, hermitian_powers, series_radius
-
-if TYPE_CHECKING:
-    from .._backend import Backend
-
-T = TypeVar("T")
 
 # Unread, S / mean - I is taken to have its spectrum in this interval. A polynomial of this degree
 # then brings it to within 0.05 of zero. The last radius leaves room for a loose bound on that.
@@ -92,8 +73,8 @@ def polar_decomposition(b: Backend, M: Array) -> tuple[Array, Array]:
             W, s = adjoint(b, right), s[..., None, :]
             # LAPACK leaves up to 50 ε off the diagonal; one linear correction removes its turn.
             sums = s + adjoint(b, s) + 1e-3 * s[..., :1]
-            turn = 2 * skew(b, b.gram(left, M @ W)) / sums
-            return (left + left @ turn) @ right, (W / s) @ right
+            residue = b.gram(left, M @ W)
+            return (left + left @ ((residue - adjoint(b, residue)) / sums)) @ right, (W / s) @ right
         F = b.inv(M)
         Q = _newton(b, M, F)
         return Q, sym(b, F @ Q)
@@ -101,19 +82,14 @@ def polar_decomposition(b: Backend, M: Array) -> tuple[Array, Array]:
     return by_series(b, b.gram(M, M), lambda S: (M @ S, S), far)
 
 
-def by_series(
-    b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[[], T], mean: Array = None
-) -> T:
-    """``finish(S^(-1/2))`` if S is near `mean` times the identity, else ``far()``."""
-    mean = mean_eigenvalue(b, S) if mean is None else mean
+def by_series(b: Backend, S: Array, finish: Callable[[Array], T], far: Callable[[], T]) -> T:
+    """``finish(S^(-1/2))`` if S is near a multiple of the identity, else ``far()``."""
+    mean = mean_eigenvalue(b, S)
     powers, square = hermitian_powers(b, affine(b, S / mean, 1, -1))
     limit = series_radius(b, S)
 
-    def scaled(root: Array) -> T:
-        return finish(root if isinstance(mean, float) and mean == 1 else root / mean**0.5)
-
     def near(radius: float) -> T:
-        return scaled(INV_SQRT(b, powers, radius))
+        return finish(INV_SQRT(b, powers, radius) / mean**0.5)
 
     seen = b.guesses.read_bound(square, _SPREAD[1] ** 2) if b.guesses and is_heavy(S) else None
     if seen is not None and seen <= limit**2:
@@ -126,7 +102,7 @@ def by_series(
     FS = b.multiply_add(F, powers[0], F)
     rest, square = hermitian_powers(b, b.multiply_add(FS, F, eye(b, S, -1)))
     b.guesses.assume(square, _SQUEEZED_RADIUS**2)
-    return scaled(F @ INV_SQRT(b, rest, _SQUEEZED_RADIUS))
+    return finish(F @ INV_SQRT(b, rest, _SQUEEZED_RADIUS) / mean**0.5)
 
 
 @functools.cache
@@ -138,14 +114,9 @@ def _rough_root() -> Polynomial:
     return Polynomial(lambda m: np.pad(c, (0, m - _ROUGH_DEGREE)), _ROUGH_DEGREE, True)
 
 
-def mean_eigenvalue(b: Backend, S: Array) -> Array | float:
-    """Roughly, with no derivative. A float if it costs no wait, which spares several calls."""
-    S, p = b.detach(S), S.shape[-1]
-    if S.ndim > 2 or b.guesses or b.waits(S) or not b.known(S):
-        return b.xp.mean(real(b, diagonal(b, S)), axis=-1, keepdims=True)
-    trace = S.trace() if hasattr(S, "trace") else b.xp.sum(b.xp.linalg.diagonal(S))
-    mean = (b.read(real(b, trace)) or 0.0) / p
-    return 1.0 if abs(mean - 1) < 2**-8 else mean if mean > 0 else math.nan
+def mean_eigenvalue(b: Backend, S: Array) -> Array:
+    """With no derivative."""
+    return b.xp.mean(real(b, diagonal(b, b.detach(S))), axis=-1, keepdims=True)
 
 
 def refined(b: Backend, X: Array) -> Array:

@@ -1,22 +1,17 @@
 """Polynomials of a matrix, evaluated in few products."""
 
-from __future__ import annotations
-
 import functools
 import math
-import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Backend
 from .dispatch import fused, replaceable
-from .elementary import eye, is_heavy, table
+from .elementary import eye, table
 
-if TYPE_CHECKING:
-    from .._backend import Backend
-
+#: From this many multiply-adds, a product takes a GPU longer than a read does. It is an estimate.
+HEAVY_WORK = 1024**3
 #: A table of weights, in a form that can be hashed.
 Rows = tuple[tuple[float, ...], ...]
 
@@ -25,17 +20,13 @@ class Polynomial:
     """A series that starts with 1, cut at a `degree`.
 
     ``coefficients(m)`` gives c₀, …, cₘ for any m ≥ `degree`: an evaluation uses all that come free.
+    `normal` says that the argument is Hermitian or skew.
     """
 
-    def __init__(self, coefficients: Callable[[int], Array], degree: int, hermitian: bool) -> None:
-        self.degree, self.hermitian = degree, hermitian
-        self._coefficients = coefficients
+    def __init__(self, coefficients: Callable[[int], Array], degree: int, normal: bool) -> None:
+        self._coefficients, self.degree, self.normal = coefficients, degree, normal
         self.blocks = functools.cache(self._blocks)
         self.rows = functools.cache(self._rows)
-
-    def width(self, given: int) -> int:
-        """The best number of powers for Paterson–Stockmeyer, with `given` of them at hand."""
-        return max(given, round(math.sqrt(self.degree)))
 
     def _blocks(self, width: int) -> Array:
         """Entry (i, j) is the coefficient of X^(si + j + 1), for s = `width`."""
@@ -50,14 +41,19 @@ class Polynomial:
 
 def paterson_stockmeyer(b: Backend, f: Polynomial, powers: list[Array]) -> Array:
     """f(X) from X, X², …, in the fewest calls."""
-    width, product = f.width(len(powers)), b.hermitian_product if f.hermitian else operator.matmul
+    width = max(len(powers), round(math.sqrt(f.degree)))
     while len(powers) < width:
-        powers = [*powers, product(powers[-1], powers[0])]
+        halves = f.normal and len(powers) == 3  # BLAS makes a Gram matrix in half the time
+        powers = [*powers, b.gram(powers[1], powers[1]) if halves else powers[-1] @ powers[0]]
     I = b.xp.broadcast_to(eye(b, powers[0]), powers[0].shape)
     *sums, total = weighted_sums(b, f.rows(width), [*powers, I])
     for part in reversed(sums):
         total = b.multiply_add(powers[-1], total, part)
     return total
+
+
+def is_heavy(X: Array) -> bool:
+    return bool(math.prod(X.shape) * X.shape[-1] >= HEAVY_WORK)
 
 
 def as_rows(weights: Array) -> Rows:

@@ -1,26 +1,18 @@
 """Power series of matrices. Products only, so they suit stacks, GPUs and autodiff."""
 
-from __future__ import annotations
-
 import bisect
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Backend, T
 from .dtypes import eps
 from .elementary import at_least, nan_unless
 from .guesses import head_start
 from .polynomial import Polynomial
-from .thresholds import LEAF
-
-if TYPE_CHECKING:
-    from .._backend import Backend
-
-T = TypeVar("T")
 
 _TERMS = 80
 # Radii are rounded up to this many steps in each power of two, so that cuts can be cached.
@@ -46,28 +38,28 @@ class Series:
         return b.polynomial(self.cut(b, radius, powers[0]), list(powers))
 
     def cut(self, b: Backend, radius: float, *arguments: Array) -> Polynomial:
-        """A polynomial within ε/4 of the series; for wide matrices within 3ε.
+        """A polynomial within ε/4 of the series; from order 128 on, within 3ε.
 
         That is in the spectral norm, in which one of their products rounds by 3ε to 5ε.
         """
         tracked = b.tracked(*arguments)
-        error = eps(b, arguments[0]) * (3 if arguments[0].shape[-1] >= 2 * LEAF else 0.25)
+        error = eps(b, arguments[0]) * (3 if arguments[0].shape[-1] >= 128 else 0.25)
         # Terms that vanish at zero still carry the derivatives there.
         step = math.ceil(_GRID * math.log2(max(radius, 0.05 if tracked else 1e-9)))
         return self._cut(step, error, tracked)
 
     def _make_cut(self, step: int, error: float, tracked: bool) -> Polynomial:
-        radius, hermitian = 2 ** (step / _GRID), self.kind == "hermitian"
+        radius = 2 ** (step / _GRID)
         if tracked or self.kind == "general":  # a derivative may point off the segment
             degree = self._taylor_degree(radius, error) + 3 * tracked
-            return Polynomial(lambda m: self.c[: m + 1], degree, hermitian)
+            return Polynomial(lambda m: self.c[: m + 1], degree, False)
         start = self._taylor_degree(radius, error / 64)
         within = [c for c, lost in self._economised(radius, start) if lost <= error]
 
         def coefficients(m: int) -> Array:
             return self.c[: m + 1] if m >= start else within[start - m]
 
-        return Polynomial(coefficients, len(within[-1]) - 1, hermitian)
+        return Polynomial(coefficients, len(within[-1]) - 1, True)
 
     def _taylor_degree(self, radius: float, error: float) -> int:
         small = lambda m: abs(self.c[m + 1]) * radius ** (m + 1) <= error  # noqa: E731

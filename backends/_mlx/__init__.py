@@ -13,6 +13,7 @@ from .._frames.mass import Mass
 from .._kernel import Kernel
 from .._linalg.dispatch import Rule
 from .._linalg.factorisations import factorise
+from .._numpy import run_on_views
 from .._partial import PartialBackend
 from .._registry import Library
 from .._typing import Array
@@ -58,8 +59,8 @@ class MlxBackend(PartialBackend):
         # A function may hold traced arrays of its own.
         if (mass is not None and not mass.is_array) or transforms.are_traced(*given):
             return super().run(job, arrays, mass, **options)
-        if cpu.are_plain(given):
-            return cpu.run(job, arrays, mass, options)
+        if cpu.are_plain(given):  # MLX would hand each read of a scalar to another thread
+            return run_on_views(cpu.from_numpy, job, arrays, mass, **options)
         return Backend.run(self.untracked(has_values=True), job, arrays, mass, **options)
 
     def known(self, *arrays: Array) -> bool:

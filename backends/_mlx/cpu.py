@@ -2,14 +2,9 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import mlx.core as mx
-import numpy as np
 
-from .._frames.mass import Mass
-from .._kernel import Kernel, converting_iterate
-from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
 from .namespace import xp
 
@@ -31,12 +26,5 @@ def are_plain(arrays: Sequence[Array]) -> bool:
     return not uses_gpu(arrays[0])
 
 
-def run(job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[str, Any]) -> Array:
-    """The map on NumPy views. MLX would hand each read of a scalar to another thread."""
-
-    def back(x: Array) -> Array:
-        return xp.asarray(x, dtype=getattr(xp, x.dtype.name))
-
-    mass = None if mass is None else mass._replace(B=np.asarray(mass.B))
-    with converting_iterate(back):
-        return back(NUMPY.backend.run(job, [np.asarray(x) for x in arrays], mass, **options))
+def from_numpy(x: Array) -> Array:
+    return xp.asarray(x, dtype=getattr(xp, x.dtype.name))

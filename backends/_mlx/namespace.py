@@ -12,7 +12,7 @@ from .._typing import Array, DType
 
 
 def _placeless(create: Callable[..., Array]) -> Callable[..., Array]:
-    """Buffers is unified: operations have a device, and arrays have none."""
+    """Memory is unified: operations have a device, and arrays have none."""
     return lambda *args, device=None, **options: create(*args, **options)
 
 

@@ -16,25 +16,26 @@ import numpy as np
 
 from .._frames.mass import Mass
 from .._frames.space import Space
+from .._frames.tall import SQUAT_RATIO
 from .._kernel import Kernel
 from .._linalg.guesses import Attempt
-from .._linalg.thresholds import SQUAT_RATIO
 from .._typing import Array, DType
 from . import overrides  # noqa: F401  (it registers them)
-from .assembly import Assembly, Instruction, assemble
+from .assembly import assemble
 from .recorder import Recorder
 from .sweep import already_known, pull_back
 from .symbols import Length, Rows, Symbol, Tape
-from .thresholds import (
-    CACHED_ENTRIES,
-    PROBED_ROWS_PER_COLUMN,
-    ROWS_PER_COLUMN,
-    TINY_WORK,
-    WORK_PER_PASS,
-    WORK_PER_THREAD,
-)
 
 _SETTING = "STIEFEL_ANY_KERNELS"
+#: A thread must get this many multiply-adds of one product to be worth starting; and this many of
+#: the rows of one frame, where it is started anew for each pass.
+WORK_PER_THREAD, WORK_PER_PASS = 600_000, 1_500_000
+#: The small matrices of a map cost about as much as this many more rows for each column.
+ROWS_PER_COLUMN = 8
+#: From this many rows for each column, probing a wide frame beats forming its Gram matrix.
+PROBED_ROWS_PER_COLUMN = 4
+#: Up to this n p², replaying a map beats evaluating a decomposed curve.
+TINY_WORK = 1 << 17
 
 
 class Engine(NamedTuple):
@@ -195,18 +196,10 @@ def _plan(
     length = Length.LONG if n >= PROBED_ROWS_PER_COLUMN * p else Length.SHORT
     length = Length.SQUAT if p**2 > SQUAT_RATIO * n else length
     length = Length.SQUARE if n == p else length
-    length = Length.BEYOND_CACHE if n * p >= CACHED_ENTRIES else length
     literal = tuple(options.items())
     programs = functools.partial(_program, job, len(shapes), name, p, length, wanted, literal)
     first, results = programs(Attempt.FIRST), sum(wanted) if wanted else int(not job.scalar)
     return first and Plan(programs, first, shape, entries, _threads(entries, n, p), results)
-
-
-@functools.lru_cache(maxsize=64)
-def gram_program(columns: int, double: bool) -> Any:
-    """For (XᴴY, X, Y), where that is Hermitian. They are real, and no stacks."""
-    assembly = Assembly([Instruction("hermitian_gram")], 0, 0, 2, 0, 2)
-    return engine().module.Program(assembly, 1, columns, False, double, engine().instruction_set)
 
 
 def _threads(entries: int, n: int, p: int) -> int:

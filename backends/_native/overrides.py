@@ -2,23 +2,13 @@
 
 from typing import Any
 
-from .._frames import orthonormal, probes, tall
-from .._frames.tall import Tall
-from .._linalg import (
-    elementary,
-    equations,
-    exponential,
-    flow,
-    frechet,
-    logarithm,
-    polar,
-    polynomial,
-)
+from .._frames import orthonormal, probes
+from .._linalg import elementary, equations, exponential, frechet, logarithm, polar, polynomial
 from .._linalg.dtypes import is_double
-from .._linalg.elementary import adjoint, eye, sym
+from .._linalg.elementary import sym
+from .._linalg.flow import taylor_degree
 from .._linalg.frechet import Dual
 from .._linalg.guesses import Attempt
-from .._linalg.thresholds import EXACT_WIDTH
 from .._typing import Array
 from .recorder import Recorder
 from .symbols import Column, Length, Matrix, Number, Rows
@@ -42,7 +32,7 @@ def _expm_companion(b: Recorder, A: Array, G: Array) -> Any:
 
 
 @logarithm.angle_over_sine.register
-def _angle_over_sine(b: Recorder, cosine: Array) -> Array:
+def _angle_over_sine(b: Recorder, cosine: Array, *, known: Any = None) -> Array:
     return cosine.apply("angle_over_sine")
 
 
@@ -69,7 +59,7 @@ def _on_pairs(op: str, *arguments: Dual) -> tuple[Dual, ...]:
     return tuple(Dual(*(result.view(offset=k + j) for j in (0, 1))) for k in (0, 2))
 
 
-@flow.taylor_degree.register
+@taylor_degree.register
 def _taylor_degree(b: Recorder, radius: Array, *arguments: Array) -> tuple[Any, int]:
     return radius.apply("taylor_degree") + 2, 64
 
@@ -101,19 +91,7 @@ def _triangle(b: Recorder, X: Array, diagonal: float, above: float = 1.0) -> Arr
     return X.apply("triangle", x=diagonal, y=above)
 
 
-# Passes over the rows.
-
-
-@tall.evaluate_with_gram.register
-def _evaluate_with_gram(b: Recorder, Y: Tall) -> tuple[Array, Array]:
-    """For Y = UC + ξ out of cache, take YᴴY from the first pass, and never write Y."""
-    (U, C), (xi, scale) = Y.terms[0], Y.terms[-1]
-    simple = len(Y.terms) == 2 and not isinstance(C, float) and scale == 1
-    if b.tape.length < Length.BEYOND_CACHE or not simple or b.guesses.attempt >= Attempt.DISTANT:
-        return tall.evaluate_with_gram.dispatch(object)(b, Y)
-    b.guesses.assume(b.norm(C - eye(b, C)), 4.0, Attempt.DISTANT)  # or the terms would cancel
-    cross = b.gram(C, b.gram(U, xi))
-    return Y, b.gram(C, b.gram(U, U) @ C) + cross + adjoint(b, cross) + b.gram(xi, xi)
+# Tests of frames.
 
 
 @orthonormal.gram_spread.register
@@ -127,7 +105,7 @@ def _gram_spread(b: Recorder, H: Array, limit: float) -> Array:
 @probes.probes_exactly.register
 def _probes_exactly(b: Recorder, X: Array) -> bool:
     # Other dtypes need several probes, and gain nothing.
-    return b.tape.length <= Length.SHORT or X.dtype != "float64" or X.shape[-1] <= EXACT_WIDTH
+    return b.tape.length < Length.LONG or X.dtype != "float64" or X.shape[-1] <= probes.EXACT_WIDTH
 
 
 @elementary.probe_vectors.register

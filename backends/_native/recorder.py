@@ -7,19 +7,15 @@ and the edges of charts.
 
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any
 
 from .._backend import Backend
-from .._frames.tall import Tall
-from .._linalg import logarithm
 from .._linalg.dispatch import Rule
 from .._linalg.dtypes import eps
 from .._linalg.guesses import Attempt, Guesses
-from .._typing import Array, Term
+from .._typing import Array, T, Term
 from .sweep import Ruled, pull_back
 from .symbols import Matrix, Number, Rows, Symbol, Tape
-
-T = TypeVar("T")
 
 
 class _Requirements(Guesses):
@@ -84,8 +80,6 @@ class Recorder(Backend):
         return self.evaluate([Term(X) if C is None else Term(X, C) for X, C in terms])
 
     def evaluate(self, terms: Sequence[Term], spare: Array = None) -> Array:
-        if isinstance(terms[0].array, Tall):  # a sum that `evaluate_with_gram` left as it was
-            terms = (terms[0].array @ terms[0].factor).terms
         terms = [Term(X, C.x if getattr(C, "op", "") == "identity" else C) for X, C in terms]
         return terms[0].array if terms == [Term(terms[0].array)] else self.tape.sum_of(terms)
 
@@ -103,13 +97,6 @@ class Recorder(Backend):
 
     def inv_sqrtm(self, S: Array, /) -> Array:
         return S.apply("inverse_root")
-
-    def logm_unitary(self, Q: Array, /) -> Array:
-        if self.tracked(Q) or self.guesses.attempt >= Attempt.REMOTE:
-            return logarithm.by_factors(self, Q)
-        L = Q.apply("logm")
-        L.retry = Attempt.REMOTE
-        return L
 
     # Loops.
 

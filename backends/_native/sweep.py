@@ -1,7 +1,5 @@
 """Reverse-mode differentiation of a tape. It writes the backward pass to the same tape."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any
 

@@ -23,8 +23,6 @@ class Length(enum.IntEnum):
     SHORT = 0
     #: So many that a probe costs less than a Gram matrix.
     LONG = 1
-    #: So many that a pass over them costs more than its arithmetic.
-    BEYOND_CACHE = 2
 
 
 class Tape:

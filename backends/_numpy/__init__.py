@@ -1,7 +1,7 @@
 """NumPy: little fresh memory for large frames, and most of the work in products."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,9 @@ import numpy as np
 from .._backend import Backend
 from .._frames.mass import Mass
 from .._heap import retain_freed_memory
-from .._kernel import Kernel
-from .._linalg.dtypes import keep_bfloat16, native_dtypes
+from .._kernel import Kernel, converting_iterate
+from .._linalg.dtypes import keep_bfloat16
 from .._native import Buffers, run_compiled
-from .._native.thresholds import NUMPY_WIDEST
 from .._registry import Library
 from .._threads import thread_limit
 from .._typing import Array, Term
@@ -26,6 +25,7 @@ _OVERWRITTEN_ROWS = 4096
 class NumPyBackend(Backend):
     driver = NumPyDriver
 
+    inv = inverses.inv
     inv_cholesky = inverses.inv_cholesky
     lu_factors = inverses.lu_factors
 
@@ -67,25 +67,11 @@ class NumPyBackend(Backend):
         np.einsum("...ii->...i", Y := scale * X)[...] += shift
         return Y
 
-    def inv(self, M: Array) -> Array:
-        try:
-            return np.linalg.inv(M)
-        except np.linalg.LinAlgError:
-            return super().inv(M)
-
     def eigh(self, S: Array) -> tuple[Array, Array]:
         if not np.isfinite(S).all():
             return super().eigh(S)
         w, W = np.linalg.eigh(S)
         return w[..., None, :], W
-
-    def svd(self, M: Array, /) -> Any:
-        if M.ndim < 2 or M.dtype not in native_dtypes(self) or not np.isfinite(M).all():
-            return super().svd(M)
-        return tuple(np.linalg.svd(M, full_matrices=False))
-
-    def _singular_values(self, M: Array) -> Array:
-        return np.linalg.svdvals(M) if np.isfinite(M).all() else super()._singular_values(M)
 
     def norm(self, X: Array) -> Array:
         if X.ndim == 2:
@@ -112,9 +98,18 @@ class NumPyBackend(Backend):
         return float(x.item() if x.size == 1 else x.max() if x.size else 0.0)
 
 
+def run_on_views(
+    back: Callable[[Array], Array], job: Kernel, arrays: Sequence[Array], mass: Any, **options: Any
+) -> Array:
+    """The map for another library's arrays in host memory. `back` converts the result."""
+    views, mass = list(map(np.asarray, arrays)), mass and mass._replace(B=np.asarray(mass.B))
+    with converting_iterate(back):
+        return back(LIBRARY.backend.run(job, views, mass, **options))
+
+
 def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
     return np.empty(shape, like.real.dtype if real else like.dtype)
 
 
-_BUFFERS = Buffers(_empty, thread_limit, np.broadcast_to, NUMPY_WIDEST)
+_BUFFERS = Buffers(_empty, thread_limit, np.broadcast_to, widest=(96, 40))
 LIBRARY = Library(NumPyBackend(np, "NumPy"), (np.ndarray, np.generic))

@@ -1,13 +1,10 @@
 """Minimising in NumPy: methods in place of functions, since on small frames calls are the cost."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._frames.driver import Driver, Vector
-from .._frames.mass import Mass, by_columns
 from .._typing import Array
 
 
@@ -20,13 +17,6 @@ class NumPyDriver(Driver):
             return np.vdot(X, Y).real
         entries = list(range(X.ndim))
         return np.einsum(X.conj(), entries, Y, entries, entries[:axes]).real
-
-    def inverse(self, mass: Mass, like: Array) -> Callable[[Array], Array]:
-        if mass.kind != "sparse" or hasattr(mass.B, "solve") or not hasattr(mass.B, "tocsc"):
-            return super().inverse(mass, like)
-        from scipy.sparse.linalg import splu  # slow to import
-
-        return partial(by_columns, self.b, splu(mass.B.tocsc().astype(like.dtype)).solve)
 
     def put(self, store: Array, slot: Any, X: Array, axes: int) -> Array:
         if axes:

@@ -1,4 +1,4 @@
-"""NumPy's triangular factors and their inverses."""
+"""NumPy's inverses and triangular factors, with most of the work in products."""
 
 import functools
 from typing import Any
@@ -6,18 +6,29 @@ from typing import Any
 import numpy as np
 
 from .._backend import Backend
-from .._linalg import equations
-from .._linalg.elementary import eye
-from .._linalg.thresholds import LEAF
+from .._linalg import equations, factorisations
+from .._linalg.dtypes import rounding_level
+from .._linalg.elementary import eye, probe_vectors
 from .._typing import Array, DType
 
 # Up to this order, LAPACK's triangular inverse does not repay importing SciPy's wrapper.
 TRIANGULAR_ORDER = 16
 
 
+def inv(b: Backend, M: Array) -> Array:
+    try:
+        if M.ndim == 2 and len(M) > 2 * equations.LEAF:  # unpivoted, so kept only if it holds up
+            F, z = _by_blocks(M), probe_vectors(b, M)
+            if np.abs(M @ (F @ z) - z).max() <= rounding_level(b, M) / 4:
+                return F
+        return np.linalg.inv(M)
+    except np.linalg.LinAlgError:
+        return factorisations.inv(b, M)
+
+
 def inv_cholesky(b: Backend, S: Array) -> Array:
     try:
-        return _inv_upper(np.linalg.cholesky(S).conj().mT)
+        return _by_blocks(np.linalg.cholesky(S).conj().mT, upper=True)
     except np.linalg.LinAlgError:
         if S.ndim == 2:
             return np.full_like(S, np.nan)
@@ -36,17 +47,18 @@ def lu_factors(b: Backend, M: Array) -> tuple[Array, Array, Array]:
     return equations.lu_factors(b, M)
 
 
-def _inv_upper(R: Array) -> Array:
-    """The inverse of an upper triangular R with a positive diagonal."""
-    if R.shape[-1] <= LEAF:
+def _by_blocks(M: Array, upper: bool = False) -> Array:
+    """M⁻¹ by Schur complements. An `upper` triangular M has a positive diagonal."""
+    if M.shape[-1] <= equations.LEAF:
         # With nothing below the diagonal, `inv` does not pivot.
-        by_scipy = R.ndim == 2 and len(R) > TRIANGULAR_ORDER
-        return _lapack(R.dtype)[1](R)[0] if by_scipy else np.linalg.inv(R)
-    h, F = R.shape[-1] // 2, np.zeros(R.shape, R.dtype)
-    F[..., :h, :h] = top = _inv_upper(R[..., :h, :h])
-    F[..., h:, h:] = bottom = _inv_upper(R[..., h:, h:])
-    F[..., :h, h:] = -(top @ R[..., :h, h:] @ bottom)
-    return F
+        by_scipy = upper and M.ndim == 2 and len(M) > TRIANGULAR_ORDER
+        return _lapack(M.dtype)[1](M)[0] if by_scipy else np.linalg.inv(M)
+    h = M.shape[-1] // 2
+    top, C, D = _by_blocks(M[..., :h, :h], upper), M[..., h:, :h], M[..., h:, h:]
+    right = -top @ M[..., :h, h:]
+    bottom = _by_blocks(D if upper else D + C @ right, upper)
+    below = C if upper else -bottom @ (C @ top)
+    return np.block([[top if upper else top + right @ below, right @ bottom], [below, bottom]])
 
 
 @functools.cache

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import array_api_compat.torch
 import numpy as np
 import torch
 from torch.func import debug_unwrap
@@ -14,41 +13,31 @@ from torch.overrides import has_torch_function
 
 from .._backend import Backend
 from .._frames.mass import Mass
-from .._heap import retain_freed_memory
 from .._kernel import Kernel, converting_iterate
 from .._native import Buffers, Plan, plan_for, run_compiled
-from .._native.thresholds import TORCH_WIDEST
 from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
+from . import private
 from .operations import UNCHECKED
-from .plain import OnPlainTensors
-from .private import (
-    dispatch_modes,
-    eager_apply,
-    in_forward_mode,
-    only_grad_and_vmap,
-    pool,
-    transform_depth,
-)
-from .thresholds import NUMPY_COLUMNS, NUMPY_ENTRIES
 from .transforms import batch_first
 
 _TYPES = (torch.Tensor, torch.nn.Parameter)
-_PLAIN = OnPlainTensors(array_api_compat.torch, "PyTorch")
+# Up to these sizes NumPy's BLAS stays on one thread, so it does not fight PyTorch's for cores.
+_NUMPY_ENTRIES, _NUMPY_COLUMNS = 8192, 24
 
 
 def are_plain(arrays: Sequence[Array]) -> bool:
     """Whether they are ordinary tensors that no mode or transform is following; autograd may be."""
-    return not transform_depth() and _are_bare(arrays)
+    return not private.transform_depth() and _are_bare(arrays)
 
 
 def wrap_plain(arrays: Sequence[Array]) -> bool:
     """Whether they are plain beneath `vmap` and the reverse-mode transforms of `torch.func`."""
-    return only_grad_and_vmap() and _are_bare([debug_unwrap(x) for x in arrays])
+    return private.only_grad_and_vmap() and _are_bare([debug_unwrap(x) for x in arrays])
 
 
 def _are_bare(arrays: Sequence[Array]) -> bool:
-    if dispatch_modes() or in_forward_mode() or has_torch_function(arrays):
+    if private.dispatch_modes() or private.in_forward_mode() or has_torch_function(arrays):
         return False
     try:
         for x in arrays:  # a generator would add a tenth to a small map
@@ -66,13 +55,21 @@ def run(
     options: dict[str, Any],
     on_torch: Callable[..., Array],
 ) -> Array:
+    def untracked(job: Kernel, arrays: Sequence[Array], mass: Mass | None, **options: Any) -> Array:
+        if mass is not None or not are_small(arrays):
+            return on_torch(job, arrays, mass, **options)
+        # Copies both ways, because memory that NumPy has shared can never be resized.
+        copies = [x.detach().clone().numpy() for x in arrays]
+        with converting_iterate(from_numpy):
+            return from_numpy(Backend.run(NUMPY.backend, job, copies, **options))
+
     wanted: tuple[bool, ...] = ()
     for x in arrays:
         if x.is_conj() or x.is_neg():
             return run(job, list(map(_resolved, arrays)), mass, options, on_torch)
         wanted += (x.requires_grad,)
     if True not in wanted or not torch.is_grad_enabled():
-        return run_compiled(_BUFFERS, job, arrays, mass, options, _run_untracked)
+        return run_compiled(_BUFFERS, job, arrays, mass, options, untracked)
     call = Call(job, mass, options, on_torch, eager=True)
     call.backward = call.plan(arrays, wanted)
     if not call.backward or (mass and mass.B.requires_grad):
@@ -84,19 +81,8 @@ def run(
 
 def are_small(arrays: Sequence[Array]) -> bool:
     """Work on these is all calls, and NumPy's cost a third as much."""
-    columns = (x.shape[-1] for x in arrays if x.ndim > 1)
-    return (
-        all(x.numel() <= NUMPY_ENTRIES for x in arrays) and max(columns, default=0) <= NUMPY_COLUMNS
-    )
-
-
-def _run_untracked(
-    job: Kernel, arrays: Sequence[Array], mass: Mass | None, **options: Any
-) -> Array:
-    if mass is None and are_small(arrays):
-        return run_on_numpy(job, arrays, options)
-    retain_freed_memory(arrays[0].shape[-1])
-    return _PLAIN.run(job, arrays, mass, **options)
+    widest = max((x.shape[-1] for x in arrays if x.ndim > 1), default=0)
+    return widest <= _NUMPY_COLUMNS and all(x.numel() <= _NUMPY_ENTRIES for x in arrays)
 
 
 @dataclass
@@ -146,11 +132,9 @@ class Call:
         self, wanted: tuple[bool, ...], gradient: Array, result: Array, *arrays: Array
     ) -> Sequence[Array]:
         """Of the `wanted` arrays. A number's `gradient` is (..., 1, 1). `result` may be None."""
-        if self.backward:
-            plan = are_plain([gradient]) and self.backward
-        else:
-            plan = are_plain([gradient, *arrays]) and self.plan(arrays, wanted)
-            arrays = tuple(map(_resolved, arrays))
+        plan = self.backward if are_plain([gradient]) else None
+        if self.backward is None and are_plain([gradient, *arrays]):
+            plan, arrays = self.plan(arrays, wanted), tuple(map(_resolved, arrays))
         if plan and result is None:
             result = self.value(arrays)
         found = plan and not self.declined and self._replay(plan, gradient, result, arrays)
@@ -229,7 +213,7 @@ class _Map(torch.autograd.Function):
         return _Map.apply(call, *batch_first(arrays, dims[1:])), 0
 
 
-_apply_map = eager_apply(_Map)
+_apply_map = private.eager_apply(_Map)
 
 
 class _PullBack(torch.autograd.Function):
@@ -270,13 +254,6 @@ def _resolved(x: Array) -> Array:
     return x.resolve_conj().resolve_neg() if x.is_conj() or x.is_neg() else x
 
 
-def run_on_numpy(job: Kernel, arrays: Sequence[Array], options: dict[str, Any]) -> Array:
-    # Copies both ways, because memory that NumPy has shared can never be resized.
-    copies = [x.detach().clone().numpy() for x in arrays]
-    with converting_iterate(from_numpy):
-        return from_numpy(Backend.run(NUMPY.backend, job, copies, **options))
-
-
 def from_numpy(x: Array) -> Array:
     return torch.from_numpy(np.array(x, order="C")).clone()
 
@@ -287,4 +264,5 @@ def _empty(like: Array, shape: tuple[int, ...], real: bool) -> Array:
     return like.new_empty(shape, dtype=like.dtype.to_real() if real else like.dtype)
 
 
-_BUFFERS = Buffers(_empty, torch.get_num_threads, torch.broadcast_to, TORCH_WIDEST, pool)
+# PyTorch's calls cost more than NumPy's, so its own code catches up at greater widths.
+_BUFFERS = Buffers(_empty, torch.get_num_threads, torch.broadcast_to, (128, 48), private.pool)

@@ -1,18 +1,15 @@
 """Minimising in PyTorch: derivatives by autograd, which leave every `.grad` as it is."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import torch
 
 from .._frames.driver import Cost, Driver, Vector
 from .._linalg.equations import Operator
-from .._typing import Array
+from .._typing import Array, T
 from . import cpu
 from .private import transform_depth
 from .transforms import recording
-
-T = TypeVar("T")
 
 
 class TorchDriver(Driver):

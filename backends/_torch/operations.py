@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any
 
 import array_api_compat.torch
 import torch
@@ -12,27 +12,17 @@ from torch.autograd.forward_ad import unpack_dual
 
 from .._backend import Backend
 from .._frames.mass import Mass, by_columns
+from .._frames.sums import LONG_ROWS
 from .._linalg import factorisations
 from .._linalg.dispatch import Rule
 from .._linalg.dtypes import as_double, as_single, is_double
 from .._linalg.elementary import eye, largest, nan_unless, sym, table, table_slot
-from .._linalg.thresholds import LONG_ROWS
-from .._typing import Array, DType, Term
-from . import tall
+from .._typing import Array, DType, T, Term
+from . import tall, transforms
 from .gaps import linalg
 from .precision import exact_products, off_host
 from .private import in_forward_mode, transform_depth
-from .transforms import (
-    Largest,
-    SolveAtZero,
-    has_memory,
-    recording,
-    to_numpy,
-    transformed,
-    under_vmap,
-)
-
-T = TypeVar("T")
+from .transforms import recording, transformed
 
 
 class TorchOperations(Backend):
@@ -40,11 +30,11 @@ class TorchOperations(Backend):
     _times = tall.times
 
     def combine(self, *terms: tuple[Array, Array | None]) -> Array:
-        Y = tall.accumulate(self, terms, None)
+        Y = tall.accumulate(self, terms)
         return super().combine(*terms) if Y is None else Y
 
     def evaluate(self, terms: Sequence[Term], spare: Array = None) -> Array:
-        Y = tall.accumulate(self, terms, spare)
+        Y = tall.accumulate(self, terms)
         return super().evaluate(terms) if Y is None else Y
 
     def inv(self, M: Array) -> Array:
@@ -110,7 +100,7 @@ class TorchOperations(Backend):
         return draws.to(like.device)
 
     def to_host(self, x: Array) -> Array:
-        return to_numpy(x)
+        return transforms.to_numpy(x)
 
     def detach(self, x: Array) -> Array:
         return x.detach()
@@ -119,7 +109,7 @@ class TorchOperations(Backend):
         return full_precision(like)
 
     def known(self, *arrays: Array) -> bool:
-        return not recording() and not any(x.is_meta or under_vmap(x) for x in arrays)
+        return not recording() and not any(x.is_meta or transforms.under_vmap(x) for x in arrays)
 
     def tracked(self, *arrays: Array) -> bool:
         if recording() or (torch.is_grad_enabled() and any(x.requires_grad for x in arrays)):
@@ -131,8 +121,8 @@ class TorchOperations(Backend):
     def _read(self, x: Array) -> float | None:
         if x.is_meta or recording():
             return None
-        x = x.detach()
-        return float(Largest.apply(x) if transformed(x) else x.max() if x.numel() else 0.0)
+        largest = transforms.Largest
+        return float((largest.apply if transformed(x) else largest.forward)(x.detach()))
 
     def iterate(
         self, step: Callable[[T], T], state: T, remaining: Callable[[T], Array], limit: int
@@ -157,7 +147,7 @@ class TorchOperations(Backend):
     def solve_at_zero(
         self, solve: Callable[..., Array], residual: Array, constants: Sequence[Array] | None
     ) -> Array:
-        return SolveAtZero.apply(solve, residual, *(constants or ()))
+        return transforms.SolveAtZero.apply(solve, residual, *(constants or ()))
 
 
 class _Unchecked(TorchOperations):
@@ -219,7 +209,7 @@ class _ByRule(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> Any:
-        b = ctx.b if all(map(has_memory, gradients)) else _Stepwise(ctx.b.xp)
+        b = ctx.b if all(map(transforms.has_memory, gradients)) else _Stepwise(ctx.b.xp)
         count, saved = len(gradients), ctx.saved_tensors
         given = (saved[-count:], gradients) if count > 1 else (saved[-1], gradients[0])
         with b.context(saved[0]):

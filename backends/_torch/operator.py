@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._kernel import KERNELS, Kernel
 from . import cpu, private
 from .operations import UNCHECKED
 from .transforms import batch_first
 
-Tensor = torch.Tensor
 # The operators read scalars, which a CUDA graph cannot capture. Older versions lack the tag.
 _TAGS: dict[str, Any] = (
     {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}

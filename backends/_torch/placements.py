@@ -12,7 +12,7 @@ from .._typing import Array
 
 #: For each axis of the mesh, the axis that it splits, counted from the end; or None.
 Axes = tuple[int | None, ...]
-ROWS, COLUMNS = -2, -1
+ROWS = -2
 
 
 def axes_of(X: Array) -> Axes:

@@ -11,11 +11,10 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .private import dispatch_modes, fp32_precision
-
-Tensor = torch.Tensor
+from .private import dispatch_modes
 
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _SINGLE = {double: single for single, double in _DOUBLE.items()}
@@ -61,7 +60,7 @@ def _rounding(like: Tensor) -> str | None:
 
 def _onednn_setting() -> str | None:
     if matmul := getattr(torch.backends.mkldnn, "matmul", None):
-        return str(fp32_precision("mkldnn", "matmul") if fp32_precision else matmul.fp32_precision)
+        return str(matmul.fp32_precision)
     return "bf16" if torch.get_float32_matmul_precision() == "medium" else None
 
 

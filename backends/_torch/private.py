@@ -18,7 +18,6 @@ from torch.autograd import forward_ad
 from .._threads import FIRST_PROCESS
 
 _C: Any = getattr(torch, "_C", None)
-_jit: Any = torch.jit  # its annotations leave `is_tracing` out
 _functorch = getattr(_C, "_functorch", None)
 
 
@@ -33,11 +32,6 @@ transform_depth: Callable[[], int] = getattr(_functorch, "get_dynamic_layer_stac
 #: Whether `vmap` is the outermost wrapper. Unlike `debug_unwrap`, `torch.compile` can follow it.
 is_batched: Callable[[Any], bool] = getattr(_functorch, "is_batchedtensor", lambda _: False)
 
-#: Whether `torch.jit.trace` is at work. Its public name takes three times as long.
-is_tracing: Callable[[], bool] = getattr(_C, "_is_tracing", _jit.is_tracing)
-
-#: What lies behind the attributes of that name, which take six times as long.
-fp32_precision: Callable[[str, str], str] | None = getattr(_C, "_get_fp32_precision_getter", None)
 #: A count that grows when a tensor is written in place, except through its `data`.
 writes: Callable[[Any], int] = attrgetter("_version") if hasattr(torch.Tensor, "_version") else id
 

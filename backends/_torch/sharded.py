@@ -14,6 +14,7 @@ import torch
 from torch.distributed.tensor import DTensor, Partial, distribute_tensor
 
 from .._backend import Backend
+from .._frames.driver import Driver
 from .._frames.layout import layout_of
 from .._frames.mass import DEFINITE_REMEDY, NOT_DEFINITE, Mass
 from .._frames.span import Reduced
@@ -23,17 +24,9 @@ from .._registry import Library
 from .._typing import Array, DType
 from . import LIBRARY as PLAIN
 from .coordinates import OnCoordinates, RowGroup
-from .placements import (
-    COLUMNS,
-    ROWS,
-    Axes,
-    TensorLayout,
-    axes_of,
-    joined,
-    placements,
-    replicated,
-    split,
-)
+from .driver import TorchDriver
+from .operations import TorchOperations
+from .placements import ROWS, Axes, TensorLayout, axes_of, joined, placements, replicated, split
 from .transforms import recording
 
 _plain = PLAIN.backend
@@ -69,8 +62,13 @@ def _on_whole(name: str) -> Any:
     return primitive
 
 
+class _ShardedDriver(Driver):
+    linearise = TorchDriver.linearise
+
+
 class ShardedBackend(Backend):
-    splits_rows = True
+    driver, splits_rows = _ShardedDriver, True
+    solve_at_zero = TorchOperations.solve_at_zero
 
     expm, logm_unitary = _on_whole("expm"), _on_whole("logm_unitary")
     inv_sqrtm, schur_skew = _on_whole("inv_sqrtm"), _on_whole("schur_skew")
@@ -134,7 +132,7 @@ class ShardedBackend(Backend):
             return layout.place(X if root is None else X / root)
 
         # A rank needs whole rows; and all of them, if a dense mass matrix couples them.
-        axes = tuple(None if mass else ROWS if axis == COLUMNS else axis for axis in layout.axes)
+        axes = tuple(None if mass else ROWS if axis == -1 else axis for axis in layout.axes)
         with converting_iterate(finished), self.context(arrays[0]):
             result = _on_shards(job, function, arrays, axes)
         return layout.place(result, 0) if job.scalar else finished(result)
@@ -156,7 +154,7 @@ class ShardedBackend(Backend):
 
     def solve_mass(self, mass: Mass, X: Array) -> Array:
         if mass.kind == "weights":
-            return mass.solve(self, X)
+            return super().solve_mass(mass, X)
         solved = _plain.solve_mass(mass._replace(B=mass.B.full_tensor()), X.full_tensor())
         return TensorLayout.of([X]).place(replicated(solved, X.device_mesh))
 

@@ -9,14 +9,10 @@ from .._backend import Backend
 from .._frames.sums import block_rows, gradient_is_long, gram_by_blocks
 from .._typing import Array
 from .private import in_forward_mode
-from .thresholds import BLOCK_ROWS, BLOCK_WIDTH, OVERWRITTEN_ROWS, TALL_ROWS
 from .transforms import recording
 
 
 def gram(b: Backend, X: Array, Y: Array) -> Array:
-    if _is_tall(b, X, Y) and max(X.shape[1], Y.shape[1]) <= BLOCK_WIDTH:
-        # MKL shares out the small result, not the long sums. A batch gives each thread rows.
-        return gram_by_blocks(b, X, Y, BLOCK_ROWS)
     if not (rows := block_rows(X, Y)):
         return X.mH @ Y
     if _needs_rule(b, X, Y):
@@ -70,17 +66,8 @@ class _Times(_Product):
         return None, times(b, G, C.mH) if first else None, gram(b, X, G) if second else None
 
 
-def accumulate(b: Backend, terms: Sequence[tuple[Array, Any]], spare: Array) -> Array | None:
+def accumulate(b: Backend, terms: Sequence[tuple[Array, Any]]) -> Array | None:
     """The sum of `evaluate` or `combine` with no tall temporary; None if the terms forbid that."""
-    if len(terms) == 1:
-        X, C = terms[0]
-        if C is None or isinstance(C, float):
-            return None
-        if spare is None or not _is_tall(b, X, C):
-            return times(b, X, C)
-        for piece in spare.split(OVERWRITTEN_ROWS):  # a new frame's page faults would cost as much
-            torch.mm(piece.clone(), C, out=piece)
-        return spare
     batch, products, addends = terms[0][0].shape[:-2], [], []
     for X, C in terms:
         if X.shape[:-2] != batch:
@@ -98,8 +85,3 @@ def accumulate(b: Backend, terms: Sequence[tuple[Array, Any]], spare: Array) -> 
     for X, C in products:
         total = add(total, X, C, out=None if b.tracked(total, X, C) else total)
     return total
-
-
-def _is_tall(b: Backend, X: Array, other: Array) -> bool:
-    tall = X.ndim == other.ndim == 2 and X.is_cpu and X.shape[0] >= TALL_ROWS
-    return bool(tall and not b.tracked(X, other))

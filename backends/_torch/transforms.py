@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.func import debug_unwrap
 
 from .._backend import NO_SECOND_DERIVATIVE
-from .private import forward_transforms, is_tracing
-
-Tensor = torch.Tensor
+from .private import forward_transforms
 
 
 def recording() -> bool:
     """Whether a compiler or tracer is building a graph."""
-    return torch.compiler.is_compiling() or is_tracing()
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
 
 
 def transformed(x: Tensor) -> bool:

@@ -7,17 +7,9 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
+from .._checks import scalars
 from .._checks.errors import ConvergenceError, ShapeError
 from .._checks.inputs import Inputs, entry
-from .._checks.scalars import (
-    as_factor,
-    check_callback,
-    on_host,
-    positive_number,
-    read_parameters,
-    real_numbers,
-    whole_number,
-)
 from .._checks.sharding import keeps_sharding
 from .._checks.stacks import explaining_axes, prepare_points
 from .._checks.values import first_failure
@@ -74,11 +66,11 @@ def average(kind: type[Field], chart: Manifold, points: Any, options: Options) -
     inputs = prepare_points(points, options.mass, initial=options.initial)
     b, frames = inputs.b, inputs.arrays[0]
     default_tol = default_tolerance(frames)
-    tol = default_tol if options.tol is None else positive_number("tol", options.tol)
-    check_callback(options.callback)
+    tol = default_tol if options.tol is None else scalars.positive_number("tol", options.tol)
+    scalars.check_callback(options.callback)
     options = options._replace(
-        step=None if options.step is None else positive_number("step", options.step),
-        max_iter=whole_number("max_iter", options.max_iter, 0),
+        step=None if options.step is None else scalars.positive_number("step", options.step),
+        max_iter=scalars.whole_number("max_iter", options.max_iter, 0),
     )
 
     def solve() -> Barycenter:
@@ -93,7 +85,7 @@ def average(kind: type[Field], chart: Manifold, points: Any, options: Options) -
             aim = min(tol, default_tol) if tracked and b.known(frames) else tol
             start = None if chart.is_closed else start
             U, count, residuals = _find(inputs, field, start, options, aim)
-            U = field.chart.settle(_with_derivative(field, U) if tracked else U, cloud)
+            U = field.chart.settle(_with_derivative(field, U), cloud) if tracked else U
         return Barycenter(inputs.restore(U), count, residuals)
 
     return b.driver(b).run(solve)
@@ -105,7 +97,7 @@ def default_tolerance(frames: Array) -> float:
 
 def _cloud(b: Backend, frames: Array, weights: Any) -> Cloud:
     count = frames.shape[-3]
-    w = np.ones(count) if weights is None else read_parameters("weights", weights, b)
+    w = np.ones(count) if weights is None else scalars.read_parameters("weights", weights, b)
     if frames.ndim == 3 and tuple(w.shape) in ((count, 1), (1, count)):  # MATLAB's vectors
         w = w[:, 0] if w.shape[0] == count else w[0, :]
     sizes = zip(w.shape[-2::-1], frames.shape[-4::-1], strict=False)
@@ -116,7 +108,7 @@ def _cloud(b: Backend, frames: Array, weights: Any) -> Cloud:
         )
     own, labels = get_backend(w), np.arange(count)
     if own.known(w):
-        values = real_numbers("weights", own.to_host(own.detach(w)))
+        values = scalars.real_numbers("weights", own.to_host(own.detach(w)))
         for at in np.argwhere(values < 0)[:1]:
             raise ValueError(
                 f"{entry('weights', at)} is {values[*at]}; weights must not be negative."
@@ -125,11 +117,12 @@ def _cloud(b: Backend, frames: Array, weights: Any) -> Cloud:
             raise ValueError(
                 f"All {entry('weights', at[:-1])} are zero; make at least one positive."
             )
-    if on_host(w) and w.ndim == 1 and frames.ndim == 3 and not w.all():
+    if scalars.on_host(w) and w.ndim == 1 and frames.ndim == 3 and not w.all():
         labels = np.flatnonzero(w)  # as for a narrow window over many frames
         frames, w = b.take(frames, labels), w[labels]
     w = own.xp.where(w >= 0, w, math.nan) / own.xp.max(own.detach(w), axis=-1, keepdims=True)
-    return Cloud(frames, as_factor(b, w / own.xp.sum(w, axis=-1, keepdims=True), frames, 2), labels)
+    w = w / own.xp.sum(w, axis=-1, keepdims=True)
+    return Cloud(frames, scalars.as_factor(b, w, frames, 2), labels)
 
 
 def _find(
@@ -158,8 +151,9 @@ def _find(
 
     start = field.chart.start(cloud) if start is None else start
     last = descend(field, start, options.step, aim, options.max_iter, report)
+    U = field.chart.settle(last.U, cloud)
     if not residuals:
-        U = nan_unless(b, last.residual <= field.tol, last.U)
+        U = nan_unless(b, last.residual <= field.tol, U)
         return expand(U), last.passes, (b.xp.max(last.residual),)
     if bad := first_failure(b, last.residual, field.tol):
         raise ConvergenceError(
@@ -170,7 +164,7 @@ def _find(
             index=bad.at,
         )
     field.review(last.U)
-    return expand(last.U), last.passes, tuple(residuals)
+    return expand(U), last.passes, tuple(residuals)
 
 
 def _pays_to_reduce(field: Field) -> bool:

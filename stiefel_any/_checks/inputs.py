@@ -9,17 +9,8 @@ from ..backends import Backend, get_backend
 from ..backends._frames.mass import Mass
 from ..backends._frames.space import Space
 from ..backends._kernel import Kernel
-from ..backends._linalg.dtypes import (
-    ABSENT,
-    cast,
-    default_float,
-    half_eps,
-    is_bfloat16,
-    is_complex,
-    is_half,
-    is_integer,
-    native_dtypes,
-)
+from ..backends._linalg import dtypes
+from ..backends._linalg.dtypes import cast, half_eps, is_complex, native_dtypes
 from ..backends._registry import find_backend
 from ..backends._typing import Array, DType
 from .errors import ShapeError
@@ -136,29 +127,28 @@ def convert(named: dict[str, Any]) -> Inputs:
     if b is None or like is None:
         like = np.empty(0)
         b = get_backend(like)
-    elif len(found) == len(named) and like.dtype in native_dtypes(b) and not b._rounds_single():
-        arrays = tuple(found.values())
-        if all(x.dtype == like.dtype for x in arrays):
-            return Inputs(b, arrays)
+    alike = len(found) == len(named) and all(x.dtype == like.dtype for x in found.values())
+    if alike and like.dtype in native_dtypes(b) and not b._rounds_single():
+        return Inputs(b, tuple(found.values()))
     return _promote(b, like, named, found)
 
 
 def _promote(b: Backend, like: Array, named: dict[str, Any], found: dict[str, Array]) -> Inputs:
     xp = b.xp
     lists = {name: from_list(name, value) for name, value in named.items() if name not in found}
-    dtypes = [_precision(b, like, named[name], array) for name, array in lists.items()]
-    dtypes += [_floating(b, *item) for item in found.items()]
-    halves = [dtype for dtype in dtypes if half_eps(b, dtype)]
-    dtypes = [xp.float32 if dtype in halves else dtype for dtype in dtypes]
+    kinds = [_precision(b, like, named[name], array) for name, array in lists.items()]
+    kinds += [_floating(b, *item) for item in found.items()]
+    halves = [dtype for dtype in kinds if half_eps(b, dtype)]
+    kinds = [xp.float32 if dtype in halves else dtype for dtype in kinds]
     for name in (name for name, value in lists.items() if value.dtype.kind == "c"):
-        if xp.complex64 is ABSENT:
+        if xp.complex64 is dtypes.ABSENT:
             raise TypeError(
                 f"{name} is complex, but {b.name} has no complex dtypes; convert all arguments to "
                 "a library that has, such as NumPy."
             )
-        dtypes.append(xp.complex64)
-    dtype = xp.result_type(*dtypes)
-    half = halves[0] if halves and halves.count(halves[0]) == len(dtypes) else None
+        kinds.append(xp.complex64)
+    dtype = xp.result_type(*kinds)
+    half = halves[0] if halves and halves.count(halves[0]) == len(kinds) else None
     rounding = max([0.0, *(half_eps(b, d) for d in halves)])
     if b._rounds_single() and dtype in (xp.float32, xp.complex64):
         half, rounding = (dtype if half is None else half), rounding or float(xp.finfo(dtype).eps)
@@ -176,22 +166,22 @@ def _promote(b: Backend, like: Array, named: dict[str, Any], found: dict[str, Ar
 def _precision(b: Backend, like: Array, value: Any, array: Array) -> DType:
     """A list takes the default float. Data that is stored in fewer digits keeps them."""
     if not isinstance(value, list | tuple):
-        if is_bfloat16(array.dtype):
+        if dtypes.is_bfloat16(array.dtype):
             on_numpy = isinstance(like.dtype, np.dtype)
             return array.dtype if on_numpy else getattr(b.xp, "bfloat16", b.xp.float32)
         if array.real.dtype == np.float32:
             return b.xp.float32
         if array.dtype == np.float16:
             return getattr(b.xp, "float16", b.xp.float32)
-    return default_float(b, like)
+    return dtypes.default_float(b, like)
 
 
 def _floating(b: Backend, name: str, x: Array) -> DType:
     if x.dtype in native_dtypes(b):
         return x.dtype
-    if is_integer(b, x):
-        return default_float(b, x)
-    if is_half(b, x):
+    if dtypes.is_integer(b, x):
+        return dtypes.default_float(b, x)
+    if dtypes.is_half(b, x):
         return x.dtype
     raise TypeError(
         f"{name} has dtype {x.dtype}; convert it to float32, float64, complex64 or complex128."

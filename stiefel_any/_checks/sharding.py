@@ -5,21 +5,22 @@ import functools
 import inspect
 import typing
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from ..backends._frames.layout import Sharding, layout_of
 from ..backends._registry import find_backend
+from ..backends._typing import Decorated
 
-F = TypeVar("F", bound=Callable[..., Any])
 
-
-def keeps_sharding(*names: str, stacked: bool = False, axes: int | None = None) -> Callable[[F], F]:
+def keeps_sharding(
+    *names: str, stacked: bool = False, axes: int | None = None
+) -> Callable[[Decorated], Decorated]:
     """The result is sharded as the arguments of these `names` are; see `Sharding` for the options.
 
     It may be an array, a record with a `point`, or a `Sharded` object.
     """
 
-    def decorate(function: F) -> F:
+    def decorate(function: Decorated) -> Decorated:
         order = list(inspect.signature(function).parameters)
         positions = [(order.index(name), name) for name in names]
 
@@ -31,7 +32,7 @@ def keeps_sharding(*names: str, stacked: bool = False, axes: int | None = None) 
                 return function(*args, **options)
             return _placed(layout, layout.call(function, *args, **options), axes)
 
-        return typing.cast(F, sharded)
+        return typing.cast(Decorated, sharded)
 
     return decorate
 
@@ -42,7 +43,7 @@ class Sharded:
     _sharding: Sharding | None = None
 
 
-def as_its_frames(method: F) -> F:
+def as_its_frames(method: Decorated) -> Decorated:
     """For the methods of such an object."""
 
     @functools.wraps(method)
@@ -51,7 +52,7 @@ def as_its_frames(method: F) -> F:
             return method(self, *args, **options)
         return layout.place(layout.call(method, self, *args, **options))
 
-    return typing.cast(F, sharded)
+    return typing.cast(Decorated, sharded)
 
 
 def _layout(given: Sequence[Any], stacked: bool) -> Sharding | None:

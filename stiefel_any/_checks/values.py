@@ -81,11 +81,15 @@ def judge_step(space: Space, U: Array, xi: Array, rounding: float, estimate: Arr
         check_tangent(space, U, xi, rounding)
 
 
-def judge_pair(space: Space, U: Array, V: Array, rounding: float, estimate: Array) -> None:
-    """`check_point` for both, likewise."""
-    if not (space.b.known(U, V) and _clean(space.b, U, estimate, rounding)):
-        check_point(space, "U", U, rounding)
-        check_point(space, "V", V, rounding)
+def check_pair(space: Space, U: Array, V: Array, rounding: float) -> None:
+    """`check_point` for both, in one test if they are clean."""
+    b = space.b
+    if b.known(U, V):
+        estimate = b.xp.maximum(estimate_defect(space, U), estimate_defect(space, V))
+        if _clean(b, U, estimate, rounding):
+            return
+    check_point(space, "U", U, rounding)
+    check_point(space, "V", V, rounding)
 
 
 def check_finite(b: Backend, name: str, X: Array) -> None:

@@ -4,18 +4,11 @@ import importlib
 import re
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..backends import get_backend
 from ..backends._typing import Array
 from .namespaces import LIBRARIES, Unavailable, first_line, load
-
-
-class Available(NamedTuple):
-    """An empty array of each library that works, and why the others do not."""
-
-    likes: dict[str, Array]
-    missing: list[str]
 
 
 def empty(library: str, device: str | None = None, dtype: str = "float64") -> Array:
@@ -39,17 +32,19 @@ def empty(library: str, device: str | None = None, dtype: str = "float64") -> Ar
     return like
 
 
-def available(library: str | None, device: str | None, dtype: str) -> Available:
-    """`empty` for that library, or for all."""
+def available(
+    name: str | None, device: str | None, dtype: str
+) -> tuple[dict[str, Array], list[str]]:
+    """`empty` for that library, or for each that works; and why the others do not."""
     likes, missing = {}, []
-    for name in LIBRARIES if library is None else [library]:
+    for library in LIBRARIES if name is None else [name]:
         try:
-            likes[name] = empty(name, device, dtype)
+            likes[library] = empty(library, device, dtype)
         except Unavailable as reason:
             missing.append(str(reason))
     if not likes:
         raise Unavailable("\n".join(missing))
-    return Available(likes, missing)
+    return likes, missing
 
 
 def _empty(xp: Any, library: str, device: str | None, dtype: str) -> Array:

@@ -237,8 +237,6 @@ def _reshaped(b: Backend, x: Array, shape: tuple[int, ...]) -> Array:
 
 def _take(b: Backend, x: Array, indices: Array) -> Array:
     """Along the last axis."""
-    return (
-        x[..., indices]
-        if isinstance(indices, np.ndarray)
-        else b.xp.take(x, indices, axis=x.ndim - 1)
-    )
+    if isinstance(indices, np.ndarray):
+        return x[..., indices]
+    return b.xp.take(x, indices, axis=x.ndim - 1)

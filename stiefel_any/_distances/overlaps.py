@@ -35,12 +35,10 @@ class Pairs(NamedTuple):
 
 def overlaps(space: Space, U: Array, V: Array, wanted: Array, spans: bool) -> Iterator[Pairs]:
     """Each pair of the host mask `wanted`, once. With `spans`, M may be of other bases."""
-    b, pending = space.b, wanted.copy()
-    if not _huddled(space, U, V, spans):
-        M = _products(space, U, V)
-        pending &= _is_near(b, M, spans).reshape(wanted.shape)
-        if (far := np.flatnonzero(wanted & ~pending)).size:
-            yield Pairs(*np.divmod(far, V.shape[0]), b.take(M, far), None)
+    b, M = space.b, _products(space, U, V)
+    pending = wanted & _is_near(b, M, spans).reshape(wanted.shape)
+    if (far := np.flatnonzero(wanted & ~pending)).size:
+        yield Pairs(*np.divmod(far, V.shape[0]), b.take(M, far), None)
     while pending.sum(axis=1).max(initial=0) > _FEW:
         # The pairs around one frame. Its own are settled in any case, so this ends.
         anchor = int(pending.sum(axis=1).argmax())
@@ -99,16 +97,8 @@ def _near_limit(b: Backend, like: Array) -> float:
 
 def _is_near(b: Backend, M: Array, spans: bool) -> Array:
     """By the chord, on the host."""
-    p = M.shape[-1]
-    return (
-        _on_host(b, p - dot(b, M, M) if spans else 2 * (p - _trace(b, M))) < _near_limit(b, M) ** 2
-    )
-
-
-def _huddled(space: Space, U: Array, V: Array, spans: bool) -> bool:
-    """Whether all are near the first frame, so that their own product would settle little."""
-    sets = (V[-1:, ...], U[-1:, ...], V, U)  # the first two spare most data the others
-    return all(_is_near(space.b, space.gram(X, U[0, ...]), spans).all() for X in sets)
+    square = M.shape[-1] - dot(b, M, M) if spans else 2 * (M.shape[-1] - _trace(b, M))
+    return _on_host(b, square) < _near_limit(b, M) ** 2
 
 
 class _Offsets(NamedTuple):

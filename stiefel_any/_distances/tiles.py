@@ -141,10 +141,8 @@ def _tiles(
         X = block(U, i)
         for j in range(i if within else 0, M, size):
             diagonal = within and i == j
-            Y, corner = (
-                X if diagonal else block(V, j),
-                Corner(i, j, "points" if within else "others"),
-            )
+            Y = X if diagonal else block(V, j)
+            corner = Corner(i, j, "points" if within else "others")
             k, m, options = X.shape[0], Y.shape[0], {"corner": corner, **measure.options}
             if not is_whole:
                 options |= {"tile": measure.tile.name, "k": k, "m": m, "p": p}

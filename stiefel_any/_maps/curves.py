@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, TypeAlias, get_args
 from .._checks.inputs import Inputs, prepare
 from .._checks.scalars import as_factor, on_host, read_parameters
 from .._checks.sharding import Sharded, as_its_frames, keeps_sharding
-from .._checks.values import check_chart, check_point, check_step, check_tangent
+from .._checks.values import check_chart, check_pair, check_step, check_tangent
 from .._methods import METHODS, Key, Method, Retraction, as_method, formulas, resolve
 from ..backends import Backend, get_backend
 from ..backends._frames.orthonormal import GRAM_LIMIT, polish
@@ -183,19 +183,8 @@ class _LazyCurve(Curve):
 
 
 @kernel("curve", generic="it builds a whole curve, whose points then use other kernels")
-def _points(
-    space: Space,
-    U: Array,
-    X: Array,
-    *,
-    times: Any,
-    key: Key,
-    ends: bool,
-    check: bool,
-    rounding: float,
-) -> Array:
-    inputs = Inputs(space.b, (U, X), None, rounding, space.mass)
-    return (_between if ends else _along)(inputs, key, check)(times)
+def _points(space: Space, *frames: Array, times: Any, rounding: float, **options: Any) -> Array:
+    return _made(Inputs(space.b, frames, None, rounding, space.mass), **options)(times)
 
 
 def _along(inputs: Inputs, key: Key | Retraction, check: bool) -> Curve:
@@ -213,11 +202,10 @@ def _decompose(space: Space, U: Array, xi: Array, key: Key) -> tuple[Coefficient
     They have no derivative at repeated values, take U and ξ to be exact, and square the step.
     """
     b = space.b
-    if (space.mass is None or space.mass.kind == "weights") and is_tiny(U):
+    is_replayed = (space.mass is None or space.mass.kind == "weights") and is_tiny(U)
+    if is_replayed or not b.known(U, xi) or b.tracked(U, xi):
         return None, 0.0
-    defect = (
-        b.read(estimate_defect(space, U, xi)) if b.known(U, xi) and not b.tracked(U, xi) else None
-    )
+    defect = b.read(estimate_defect(space, U, xi))
     if defect is None or defect > rounding_level(b, U):
         return None, 0.0
     H = space.gram(xi, xi)
@@ -230,8 +218,7 @@ def _between(inputs: Inputs, key: Key | Retraction, check: bool) -> Curve:
     b, space, (U, V), rounding = inputs.b, inputs.space, inputs.arrays, inputs.rounding
     with b.context(U):
         if check and (rounding or key in _SHORT):
-            check_point(space, "U", U, rounding)
-            check_point(space, "V", V, rounding)
+            check_pair(space, U, V, rounding)
         if rounding or key in _SHORT:
             U, V = polish(space, U), polish(space, V)
         if key not in _SHORT:

@@ -52,7 +52,7 @@ def irregular(like: Array, columns: int) -> Array:
 def least_of(b: Backend, score: Array, stack: Array) -> Array:
     """The first entry of each set with the least `score`. As a sum, which moves no sharded rows."""
     first = b.xp.argmin(b.detach(score), axis=-3, keepdims=True)
-    positions = b.xp.arange(score.shape[-3], dtype=first.dtype, device=b.device(score))
+    positions = b.constant(list(range(score.shape[-3])), score, first.dtype)
     return b.xp.sum(b.xp.where(positions[:, None, None] == first, stack, 0.0), axis=-3)
 
 

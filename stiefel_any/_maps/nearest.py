@@ -4,8 +4,6 @@ With Y = QH the polar decomposition and det Q = -1, the nearest rotation is Q(I 
 belongs to the least eigenvalue of H. Either way RᵀY is symmetric, which gives the derivative.
 """
 
-import numpy as np
-
 from .._checks.inputs import Inputs, entry
 from .._checks.mass import check_definite
 from .._checks.values import check_finite, failed_entry
@@ -14,15 +12,7 @@ from ..backends._frames.orthonormal import nearest_frame
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import eps, is_complex
-from ..backends._linalg.elementary import (
-    adjoint,
-    derivatives_up_to,
-    eye,
-    join,
-    nan_unless,
-    skew,
-    table,
-)
+from ..backends._linalg.elementary import adjoint, derivatives_up_to, eye, join, nan_unless, skew
 from ..backends._linalg.factorisations import Spectrum, determinant_sign
 from ..backends._typing import Array
 
@@ -55,7 +45,7 @@ def nearest_rotation(inputs: Inputs, check: bool, name: str = "Y") -> Array:
     b, (Y,) = inputs.b, inputs.arrays
     require_real_square(b, name, Y)
     with b.context(Y):
-        W = table(b, Y, np.eye, Y.shape[-1])
+        W = eye(b, Y)
     if inputs.mass is not None:
         W = b.run(project_kernel, [W], inputs.mass, check=False, rounding=0.0)
     return inputs._replace(arrays=(Y, W)).run(oriented_kernel, check=check, name=name)

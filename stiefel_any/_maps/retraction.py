@@ -6,17 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import values
 from .._checks.inputs import Inputs, prepare
-from .._checks.values import (
-    check_chart,
-    check_finite,
-    check_move,
-    check_point,
-    check_step,
-    check_tangent,
-    judge_pair,
-    judge_step,
-)
+from .._checks.values import check_chart, check_finite, check_point, check_tangent
 from .._methods import Key, Method, Retraction, describe, formulas, resolve
 from ..backends import Backend
 from ..backends._frames.orthonormal import polish
@@ -142,8 +134,7 @@ def inverse_retract(
     b, space, (U, V), rounding = inputs.b, inputs.space, inputs.arrays, inputs.rounding
     if check:
         with b.context(U):
-            check_point(space, "U", U, rounding)
-            check_point(space, "V", V, rounding)
+            values.check_pair(space, U, V, rounding)
     xi = _call_own(inputs, key.inverse, "inverse")
     if check and b.known(xi):
         with b.context(U):
@@ -155,11 +146,11 @@ def inverse_retract(
 @kernel("retract")
 def _retract(space: Space, U: Array, xi: Array, *, key: Key, check: bool, rounding: float) -> Array:
     b = space.b
-    judge = partial(judge_step, space, U, xi, rounding) if check and b.known(U, xi) else None
+    judge = partial(values.judge_step, space, U, xi, rounding) if check and b.known(U, xi) else None
     V = formulas(key).retract(b, step := Step(space, U, xi, judge)).evaluate()
     step.check()
     if check:
-        check_move(space, V, xi)
+        values.check_move(space, V, xi)
     return V
 
 
@@ -187,7 +178,7 @@ def _retract_any(
         xi = metrics.gradient(space, U, Z, 1.0)
         V = formulas(key).retract(b, Step(space, U, xi)).evaluate()
     if check:
-        check_step(b, V, Z)
+        values.check_step(b, V, Z)
     return V
 
 
@@ -206,9 +197,9 @@ def checked_inverse(
     rounding: float,
 ) -> Array:
     b = space.b
-    judged = check and (b.known(U) or b.known(V))
-    judge = partial(judge_pair, space, U, V, rounding) if judged else None
-    xi = inverse(b, Pair.of(space, U, V, judge)).evaluate()
+    if check:
+        values.check_pair(space, U, V, rounding)
+    xi = inverse(b, Pair.of(space, U, V)).evaluate()
     if rounding:  # a tangent this long would lose U when it is rounded to half precision
         xi = nan_unless(b, space.norm(xi) < 0.25 * U.shape[-1] ** 0.5 / rounding, xi)
     if check:

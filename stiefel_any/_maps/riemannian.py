@@ -241,18 +241,8 @@ def _norm(space: Space, U: Array, xi: Array, *, beta: float, check: bool, roundi
 
 
 @kernel("log")
-def _log(
-    space: Space,
-    U: Array,
-    V: Array,
-    *,
-    beta: float,
-    tol: float | None,
-    max_iter: int,
-    check: bool,
-    rounding: float,
-) -> Array:
-    inverse = Geodesics(beta, tol, max_iter).inverse
+def _log(space: Space, U: Array, V: Array, *, check: bool, rounding: float, **solver: Any) -> Array:
+    inverse = Geodesics(**solver).inverse
     return checked_inverse(space, U, V, inverse, "the logarithm", check, rounding)
 
 

@@ -159,14 +159,8 @@ def riemannian_hessian(
     array([ 0., -1.])
     """
     beta, names = beta_of(metric), {1: "euclidean_gradient", 2: "euclidean_hessian"}
-    inputs = prepare(
-        mass,
-        check,
-        U=U,
-        euclidean_gradient=euclidean_gradient,
-        euclidean_hessian=euclidean_hessian,
-        xi=xi,
-    )
+    euclidean = {"euclidean_gradient": euclidean_gradient, "euclidean_hessian": euclidean_hessian}
+    inputs = prepare(mass, check, U=U, **euclidean, xi=xi)
     options = {"beta": beta, "check": bool(check), "rounding": inputs.rounding}
 
     def hessian(solved: Inputs) -> Array:

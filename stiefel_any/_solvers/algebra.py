@@ -7,16 +7,15 @@ tracing, and a plain branch for one problem, where masks would cost most of the 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ..backends._frames.driver import Driver, Vector
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import indicator
-from ..backends._typing import Array
+from ..backends._typing import Array, T
 
-T = TypeVar("T")
 _NUMPY = np.ndarray, np.generic
 
 

@@ -1,6 +1,7 @@
 """Minimise a function of frames."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack, overload
 
 import numpy as np
@@ -178,11 +179,8 @@ def minimize(
         objective.note_dtypes(tree.parts(start, "start"), arrays, inputs.half)
         problem = Problem(objective, unknowns, key)
         direction = make_direction(problem)
-        stopping = (
-            ByNoise(problem, direction, ftol)
-            if tol is None
-            else ByTolerance(problem, direction, ftol, tol)
-        )
+        rule = ByNoise if tol is None else partial(ByTolerance, tol=tol)
+        stopping = rule(problem, direction, ftol)
         loop = Loop(problem, direction, stopping, escape and controls.max_iter > 0)
         return Run(loop, problem.begin(x), inputs, controls)
 

@@ -8,15 +8,8 @@ import numpy as np
 
 from ..backends import Backend
 from ..backends._frames.driver import Driver, Vector
-from ..backends._linalg.dtypes import (
-    as_single,
-    cast,
-    copy,
-    half_eps,
-    is_complex,
-    is_integer,
-    real_dtype,
-)
+from ..backends._linalg import dtypes
+from ..backends._linalg.dtypes import cast, copy, is_complex, real_dtype
 from ..backends._linalg.elementary import indicator
 from ..backends._registry import find_backend, get_backend
 from ..backends._typing import Array, DType
@@ -113,9 +106,9 @@ class Objective:
         """The parts x may have been widened from those `given`, as `Inputs.half` says."""
         b = self.b
         if half is not None:  # double precision is then only the solver's defence against TF32
-            self._dtypes = [as_single(b, X).dtype for X in x]
+            self._dtypes = [dtypes.as_single(b, X).dtype for X in x]
         self._given = [
-            G.dtype if find_backend(G) is b and not is_integer(b, G) else X.dtype
+            G.dtype if find_backend(G) is b and not dtypes.is_integer(b, G) else X.dtype
             for G, X in zip(given, x, strict=True)
         ]
 
@@ -239,12 +232,10 @@ class Objective:
         if isinstance(value, float | int | np.generic):
             value = b.constant(float(value), x[0], dtype)
         elif own is None or own.xp is not b.xp:
-            hint = " If it returns (value, gradient), pass gradient=True." * isinstance(
-                value, tuple
-            )
+            hint = " If it returns (value, gradient), pass gradient=True."
             raise TypeError(
                 f"cost must return a real number or a {b.name} array, got "
-                f"{type(value).__name__}.{hint}"
+                f"{type(value).__name__}.{hint if isinstance(value, tuple) else ''}"
             )
         shape = self._batch(tuple(value.shape), x)
         if self.shape is not None and shape != self.shape:
@@ -299,4 +290,4 @@ class Objective:
 
 def _eps(b: Backend, dtype: DType) -> float:
     single = dtype in (b.xp.float32, b.xp.complex64)
-    return half_eps(b, dtype) or (2.0**-23 if single else 2.0**-52)
+    return dtypes.half_eps(b, dtype) or (2.0**-23 if single else 2.0**-52)

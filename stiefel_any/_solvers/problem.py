@@ -38,7 +38,7 @@ class Point(NamedTuple):
     r: Vector
     #: The user's preconditioner applied to r; empty without one.
     Pr: Vector
-    #: The Euclidean gradient, if the solver needs it; else empty.
+    #: The Euclidean gradient.
     Z: Vector
     #: For each part BU, or None without a mass matrix.
     images: Vector
@@ -64,7 +64,7 @@ class Problem:
         self.free = [i for i, unknown in enumerate(unknowns) if unknown.kind == "free"]
         self.weighted = bool(self.free) or any(unknown.mass for unknown in unknowns)
         self.subspaces = [i for i, unknown in enumerate(unknowns) if unknown.kind == "subspace"]
-        self.keeps_gradient, self.trusts_preconditioner = bool(self.subspaces), False
+        self.trusts_preconditioner = False
 
     def begin(self, x: Vector) -> Point:
         """The first point. It shows the shape of the cost, which all else needs."""
@@ -138,9 +138,8 @@ class Problem:
             relative = relative + size * abs(sums[3 * i + 1])
             euclidean = euclidean + size * sums[3 * i + 2]
         Pr = self._given(x, r) if self.objective.preconditioner else []
-        kept = Z if self.keeps_gradient else []
         norms = residual**0.5, relative**0.5, euclidean**0.5
-        point = Point(x, scale, value * scale, r, Pr, kept, images, units, *norms)
+        point = Point(x, scale, value * scale, r, Pr, Z, images, units, *norms)
         return self._as_preconditioned(point) if Pr and self.trusts_preconditioner else point
 
     def _as_preconditioned(self, point: Point) -> Point:
@@ -200,14 +199,6 @@ class Problem:
             else:
                 x.append(b.run(_retract, (X, D), mass, key=self.key, check=False, rounding=0.0))
         return self.at(self.driver.keep(x), point, watch)
-
-    def with_gradient(self, point: Point) -> Point:
-        """The same point with its Euclidean gradient, evaluated again if it was not kept."""
-        if point.Z:
-            return point
-        return point._replace(
-            Z=self.algebra.times(point.scale, self.objective.gradient_at(point.x))
-        )
 
     def with_wider_units(self, point: Point, units: list[Any]) -> Point:
         """The same point, with its relative norms in other units."""

@@ -53,11 +53,8 @@ class Run:
         if finished and self.controls.verbose:
             converged = self.inputs.b.to_host(result.converged)
             self._print(f", {converged.sum()} of {converged.size} converged")
-        if (
-            finished
-            and self.controls.strict
-            and self.problem.algebra.any(self.state.record.status > 0)
-        ):
+        failed = self.problem.algebra.any(self.state.record.status > 0)
+        if finished and failed and self.controls.strict:
             raise explain(self.loop, self.state, result)
         return result
 
@@ -138,10 +135,8 @@ class Run:
     def _result(self, iterations: Any) -> Minimum:
         objective, state = self.problem.objective, self.state
         x, cost, residual, _ = self.loop.best(state)
-        x, status = (
-            objective.for_user(x),
-            astype(self.small, state.record.status, self.small.xp.int32),
-        )
+        x = objective.for_user(x)
+        status = astype(self.small, state.record.status, self.small.xp.int32)
         numbers = [cost, status == 0, residual, status]
         numbers = objective.driver.from_numpy(numbers, x[0]) if self.known else numbers
         cost, converged, residual, status = numbers

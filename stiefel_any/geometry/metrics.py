@@ -5,16 +5,7 @@ import math
 from .._checks.values import tangent_tolerance
 from ..backends._frames.space import Space
 from ..backends._linalg.dtypes import eps
-from ..backends._linalg.elementary import (
-    adjoint,
-    at_least,
-    dot,
-    indicator,
-    real,
-    root,
-    safe_scale,
-    skew,
-)
+from ..backends._linalg.elementary import adjoint, at_least, dot, indicator, real, root, safe_scale
 from ..backends._linalg.guesses import peek
 from ..backends._typing import Array
 
@@ -53,29 +44,29 @@ def gradient(
     C = against(P := space.gram(U, Z))
     xi = b.combine((U, C if beta in (1, math.inf) else (P + C) / beta - P), (Z, None))
 
-    def remnant(P: Array, C: Array) -> Array:
+    def remnant(P: Array, C: Array, size: Array) -> Array:
         """As the checks would measure it, at most."""
-        return b.norm(C) / at_least(b, b.norm(P + C), 1.0) * share
+        return size / at_least(b, b.norm(P + C), 1.0)
 
     def again() -> Array:
         constant, frame, start = space.detached(), b.detach(U), b.detach(xi)
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             C = against(P := constant.gram(frame, state[0]))
-            return b.combine((frame, C), (state[0], None)), remnant(P, C)
+            return b.combine((frame, C), (state[0], None)), remnant(P, C, b.norm(C) * share)
 
-        first = (start, remnant(P, C))
+        first = (start, remnant(P, C, size))
         end, _ = b.search(step, first, lambda state: indicator(b, state[1] > limit), 8)
         return end + (xi - start) if b.tracked(xi) else end
 
     # Where values can be read, a cheaper bound nearly always settles it.
-    quick = peek(b, b.norm(C) * share)
+    quick = peek(b, size := b.norm(C) * share)
     if quick is not None and quick <= limit:
         return xi
-    return b.branch(remnant(P, C), limit, lambda _: xi, again)
+    return b.branch(remnant(P, C, size), limit, lambda _: xi, again)
 
 
 def project_tangent(space: Space, U: Array, Z: Array) -> Array:
     """With no care for the remnant: for solvers, whose Z is not long."""
     b, P = space.b, space.gram(U, Z)
-    return b.combine((U, skew(b, P) - P), (Z, None))
+    return b.combine((U, (P + adjoint(b, P)) * -0.5), (Z, None))

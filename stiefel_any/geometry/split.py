@@ -49,8 +49,8 @@ def split_form(formula: Callable[..., Tall]) -> Callable[..., Tall]:
 
 def _split(b: Backend, step: Step) -> tuple[Split, Array]:
     """The parts, and the norm of the Gram matrix whose rounding G carries."""
-    if is_squat(b, step.U.terms[0].array):
-        K, G = evaluate_with_gram(b, step.K)
+    if is_squat(step.U.terms[0].array):
+        K, G = evaluate_with_gram(step.K)
         return Split(step.U, Tall.of(step.space, K), step.A, G), b.norm(G)
     H, overlap = step.square(), step.overlap()
     return Split(step.U, step.K, step.A, H - b.gram(overlap, overlap)), b.norm(H)

@@ -60,10 +60,5 @@ class Pair(NamedTuple):
     M: Array
 
     @classmethod
-    def of(
-        cls, space: Space, U: Array, V: Array, judge: Callable[[Array], None] | None = None
-    ) -> "Pair":
-        """`judge` is as for `Step`."""
-        if judge:
-            judge(space.b.xp.maximum(estimate_defect(space, U), estimate_defect(space, V)))
+    def of(cls, space: Space, U: Array, V: Array) -> "Pair":
         return cls(Tall.of(space, U), Tall.of(space, V), space.gram(U, V))

@@ -1,12 +1,12 @@
 """Nearest frames for any finite tensor, which `project` refuses where they are not unique."""
 
 import torch
+from torch import Tensor
 
-from .. import project
+from .. import project, retract
+from .._methods import Method
 from ..backends._torch.operations import full_precision
 from ._layout import warn_rank_deficient
-
-Tensor = torch.Tensor
 
 
 def widened(X: Tensor) -> Tensor:
@@ -48,3 +48,13 @@ def orthonormalised(Y: Tensor, name: str, warns: bool = True) -> Tensor:
         return Y
     rounding = max(torch.finfo(Y.dtype).eps, 32 * torch.finfo(widened(Y).dtype).eps)
     return Y if defect(Y) <= rounding else nearest_frames(Y, name, warns)
+
+
+def frames_of(X: Tensor, base: Tensor, method: Method | None) -> Tensor:
+    """The polar factor of `X` if there is no method, else a step along its tangent part."""
+    X = X.view_as(X)  # a plain tensor: torch.compile cannot look up the backend of a Parameter
+    if method is None:
+        V: Tensor = project(X, check=False)
+    else:
+        V = retract(base, X, method=method, project=True, check=False)
+    return V.to(X.dtype)  # mixed precision casts parameters but not buffers

@@ -6,17 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .. import (
-    distance,
-    inner,
-    log,
-    parallel_transport,
-    project_tangent,
-    retract,
-    riemannian_gradient,
-    subspaces,
-    transport,
-)
+import stiefel_any as st
+
 from .._maps.transport import cayley_rotation
 from .._methods import Exponential, Method, Metric, Retraction, beta_of, formulas, resolve
 from ..retractions.exponential import Geodesics
@@ -92,7 +83,7 @@ class Stiefel(_Frames):
 
     def retr(self, x: Tensor, u: Tensor) -> Any:
         try:  # testing that u is tangent, as it usually is, costs much less than making it so
-            return retract(_plain(x), u, method=self.method)
+            return st.retract(_plain(x), u, method=self.method)
         except ValueError:
             return _at_frames(lambda U: step(U, u, self.method), x)
 
@@ -112,7 +103,7 @@ class Stiefel(_Frames):
         if (carry := _reversible_transport(self.method)) is None:
             return (y := self.retr(x, u)), self.proju(y, v)
         try:  # as in `retr`
-            return retract(_plain(x), u, method=self.method), carry(_plain(x), u, v)
+            return st.retract(_plain(x), u, method=self.method), carry(_plain(x), u, v)
         except ValueError:
             return self.retr(x, u), _carried(carry, x, u, v)
 
@@ -120,33 +111,33 @@ class Stiefel(_Frames):
         return _at_frames(lambda U: step(U, u, Exponential(self.beta)), x)
 
     def logmap(self, x: Tensor, y: Tensor) -> Any:
-        return _at_frames(lambda U, V: log(U, V, metric=self.beta), x, y)
+        return _at_frames(lambda U, V: st.log(U, V, metric=self.beta), x, y)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Any:
-        value = _at_frames(lambda U, V: distance(U, V, metric=self.beta), x, y)
+        value = _at_frames(lambda U, V: st.distance(U, V, metric=self.beta), x, y)
         return value[..., None, None] if keepdim else value
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Any:
         v = u if v is None else v
         if self.beta == 1 and x.shape == u.shape == v.shape and x.ndim > 1:  # on every Adam step
             return _dot(u, v, keepdim)
-        value = inner(_plain(x), u, v, metric=self.beta, check=False)
+        value = st.inner(_plain(x), u, v, metric=self.beta, check=False)
         return value[..., None, None] if keepdim else value
 
     def proju(self, x: Tensor, u: Tensor) -> Any:
-        return project_tangent(_plain(x), u, check=False)
+        return st.project_tangent(_plain(x), u, check=False)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Any:
         _refuse_complex_sampling(x)
-        return riemannian_gradient(_plain(x), u, metric=self.beta, check=False)
+        return st.riemannian_gradient(_plain(x), u, metric=self.beta, check=False)
 
     def transp_follow_retr(self, x: Tensor, u: Tensor, v: Tensor) -> Any:
         if isinstance(resolve(self.method), Retraction):  # its derivative is not known
             return self.proju(self.retr(x, u), v)
-        return _carried(transport, x, u, v, method=self.method)
+        return _carried(st.transport, x, u, v, method=self.method)
 
     def transp_follow_expmap(self, x: Tensor, u: Tensor, v: Tensor) -> Any:
-        return _carried(parallel_transport, x, u, v, metric=self.beta)
+        return _carried(st.parallel_transport, x, u, v, metric=self.beta)
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Any, Any]:
         return self.expmap(x, u), self.transp_follow_expmap(x, u, v)
@@ -177,17 +168,17 @@ class Grassmann(_Frames):
         return _at_frames(lambda U: span_step(U, u, geodesic=True), x)
 
     def logmap(self, x: Tensor, y: Tensor) -> Any:
-        return _at_frames(subspaces.log, x, y)
+        return _at_frames(st.subspaces.log, x, y)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Any:
-        value = _at_frames(subspaces.distance, x, y)
+        value = _at_frames(st.subspaces.distance, x, y)
         return value[..., None, None] if keepdim else value
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False) -> Any:
         return _dot(torch.broadcast_tensors(x, u)[1], u if v is None else v, keepdim)
 
     def proju(self, x: Tensor, u: Tensor) -> Any:
-        return subspaces.project_tangent(_plain(x), u, check=False)
+        return st.subspaces.project_tangent(_plain(x), u, check=False)
 
     egrad2rgrad = proju
 
@@ -215,12 +206,12 @@ def _reversible_transport(method: Method) -> Callable[..., Any] | None:
     if (key := resolve(method)) == "cayley":
         return cayley_rotation
     maps = key if isinstance(key, Retraction) else formulas(key)
-    return partial(parallel_transport, metric=maps.beta) if isinstance(maps, Geodesics) else None
+    return partial(st.parallel_transport, metric=maps.beta) if isinstance(maps, Geodesics) else None
 
 
 def _carried(carry: Callable[..., Any], x: Tensor, u: Tensor, v: Tensor, **options: Any) -> Any:
     return _at_frames(
-        lambda U: carry(U, project_tangent(U, u), project_tangent(U, v), **options), x
+        lambda U: carry(U, st.project_tangent(U, u), st.project_tangent(U, v), **options), x
     )
 
 

@@ -38,7 +38,7 @@ def inverse(b: Backend, pair: Pair) -> Tall:
     U, V, M = pair
     Q, S = polar_decomposition(b, M)
     Qh = bounded(b, adjoint(b, Q), by=S)  # Q is arbitrary where M is singular
-    X = Qh @ angle_over_sine(b, b.hermitian_product(M, Qh))
+    X = Qh @ angle_over_sine(b, M @ Qh)
     xi: Tall = U @ b.logm_unitary(Q) + (V - U @ M) @ X
     return xi
 

@@ -6,16 +6,11 @@ It is the curve [U Q] expm(tS) [I; 0], and no retraction: S is not determined by
 from functools import partial
 
 from ..backends import Backend
+from ..backends._linalg import logarithm
 from ..backends._linalg.dtypes import eps
 from ..backends._linalg.elementary import adjoint, at_least, block, bounded, eye, skew, sym
 from ..backends._linalg.exponential import cayley_transform
 from ..backends._linalg.factorisations import Rotations, Spectrum
-from ..backends._linalg.logarithm import (
-    angle_over_sine,
-    inverse_cayley,
-    logm_similar,
-    principal_logm,
-)
 from ..backends._linalg.polar import polar_decomposition
 from ..backends._typing import Array
 from .protocol import Coefficients
@@ -36,11 +31,11 @@ def connect(b: Backend, M: Array, *, cayley: bool, diagonalize: bool) -> Coeffic
     else:
         # That square root has no derivative at zero, so take Q as the normal part itself.
         lower, upper, to_basis, corner = I, I - cosine @ cosine, R, cosine
-    ratio = angle_over_sine(b, cosine)
+    ratio = logarithm.angle_over_sine(b, cosine)
     twist = b.expm(-lower @ ratio @ b.logm_unitary(R_h) @ ratio @ upper / 6)
     P = block(b, [[cosine @ R_h, -upper @ twist], [lower @ R_h, corner @ twist]])
-    logm = principal_logm if diagonalize else logm_similar
-    S = (inverse_cayley if cayley else logm)(b, P)
+    logm = logarithm.principal_logm if diagonalize else logarithm.logm_similar
+    S = (logarithm.inverse_cayley if cayley else logm)(b, P)
     flow = Rotations.of(b, skew(b, S)) if diagonalize else None
     return partial(_at, M, to_basis, S, flow, cayley)
 

@@ -41,6 +41,11 @@ def log_factor(b: Backend, M: Array) -> Array:
     return Qh @ angle_over_sine(b, sym(b, M @ Qh))
 
 
+def transported(space: Space, midpoint: Array, eta: Array) -> Array:
+    """Parallel transport along a geodesic: the reflection in its midpoint Y, η - 2YYᴴη."""
+    return space.b.combine((midpoint, -2 * space.gram(midpoint, eta)), (eta, None))
+
+
 def principal_angles(space: Space, U: Array, V: Array) -> Array:
     """Ascending, for a V that is no wider than U. Cosines come from M, and sines from V - UM."""
     b, M = space.b, space.gram(U, V)

@@ -17,7 +17,7 @@ from .._interpolation.smoothing import SmoothPath, read_smoothing
 from .._interpolation.spacing import Edges, warn_if_swinging
 from .._interpolation.validation import best_penalty
 from ..backends import Backend
-from ..backends._frames.orthonormal import basis_around
+from ..backends._frames.orthonormal import basis_around, nearest_frame
 from ..backends._frames.space import Space
 from ..backends._kernel import kernel
 from ..backends._linalg.dtypes import cast
@@ -25,6 +25,7 @@ from ..backends._linalg.elementary import eye, join
 from ..backends._linalg.polar import nearest_unitary
 from ..backends._typing import Array, ArrayT, Stack
 from ._blend import blend
+from ._formulas import transported
 from ._manifold import Grassmann
 
 # Queries are taken in groups whose eigenproblems have at most about so many entries.
@@ -138,10 +139,8 @@ class _Cubic(Cubic):
 
 @kernel("subspace_transport")
 def _transport(space: Space, U: Array, V: Array, eta: Array) -> Array:
-    """Parallel transport from V to U, for aligned bases: η - (U + V)(I + UᴴV)⁻¹Uᴴη."""
-    b, M = space.b, space.gram(U, V)
-    C = -b.inv(eye(b, M) + M) @ space.gram(U, eta)
-    return b.combine((U + V, C), (eta, None))
+    """Parallel transport from V to U, for aligned bases."""
+    return transported(space, nearest_frame(space, 0.5 * (U + V)), eta)
 
 
 class _Radial(Interpolant):

@@ -19,7 +19,7 @@ from ..backends._linalg.elementary import join, safe_scale
 from ..backends._typing import Array, ArrayLike, ArrayT
 from ..geometry import metrics
 from ..geometry.step import Pair, Step
-from ._formulas import geodesic, logarithm, principal_angles
+from ._formulas import geodesic, logarithm, principal_angles, transported
 
 SpanMetric: TypeAlias = Literal["geodesic", "chordal"]
 
@@ -322,4 +322,4 @@ def _parallel_transport(
         check_horizontal(space, 2 * half_step.overlap(), xi, rounding)
         check_move(space, Y, xi)
         check_horizontal(space, space.gram(U, eta), eta, rounding, "eta")
-    return b.combine((Y, -2 * space.gram(Y, eta)), (eta, None))
+    return transported(space, Y, eta)

@@ -1,29 +1,19 @@
 """Minimise a function of subspaces."""
 
-from collections.abc import Mapping
-from typing import Any, Unpack, overload
+from collections.abc import Callable
+from typing import Any, cast
 
-from .._solvers.minimize import Options
 from .._solvers.minimize import minimize as minimize_frames
 from .._solvers.objective import Function
 from .._solvers.result import Minimum
-from ..backends._typing import ArrayT, Dense
+from ..backends._typing import Decorated
 
 
-@overload
-def minimize(
-    cost: Function, start: Dense[ArrayT] | list[list[float]], **options: Unpack[Options]
-) -> Minimum[ArrayT, ArrayT]: ...
-@overload
-def minimize(
-    cost: Function, start: tuple[Dense[ArrayT], ...], **options: Unpack[Options]
-) -> Minimum[tuple[ArrayT, ...], ArrayT]: ...
-@overload
-def minimize(
-    cost: Function, start: Mapping[str, Dense[ArrayT]], **options: Unpack[Options]
-) -> Minimum[dict[str, ArrayT], ArrayT]: ...
-@overload
-def minimize(cost: Function, start: object, **options: Unpack[Options]) -> Minimum: ...
+def _typed_as(model: Decorated) -> Callable[[Callable[..., Any]], Decorated]:
+    return lambda function: cast(Decorated, function)
+
+
+@_typed_as(minimize_frames)
 def minimize(cost: Function, start: Any, *, kinds: Any = "subspace", **options: Any) -> Minimum:
     """A local minimum of a `cost` that depends on the span of its argument alone.
 

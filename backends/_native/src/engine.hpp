@@ -3,7 +3,6 @@
 
 #include "equations.hpp"
 #include "functions.hpp"
-#include "hermitian.hpp"
 #include "rows.hpp"
 
 namespace stiefel::ENGINE {
@@ -128,7 +127,6 @@ class Machine {
       case Op::triangular_lyapunov: return triangular_lyapunov(m_, to, a, b, at.x);
       case Op::unitary_factor:      return at.x ? distant_unitary_factor(m_, to, a) : unitary_factor(m_, to, a);
       case Op::inverse_root:        return inverse_root(m_, to, a);
-      case Op::logm:                return logm(m_, to, a);
       case Op::expm:                return at.x ? expm(pairs, to, a) : expm(m_, to, a);
       case Op::angle_over_sine:     return at.x ? angle_over_sine(pairs, to, a) : angle_over_sine(m_, to, a);
       case Op::companion:           return at.x ? companion(pairs, to, to + pairs.size, a, b)
@@ -238,7 +236,6 @@ void run_batch(const Call& call) {
 
 template <class T>
 void run_precision(const Call& call) {
-  if (call.program->code.front().op == Op::hermitian_gram) return hermitian_gram<T>(call);
   const int width = call.program->width();
   const bool tiny = width <= across_width && call.rows * width <= across_entries;
   if (!tiny || call.entries < Vec<T>::size) return run_batch<T, false>(call);

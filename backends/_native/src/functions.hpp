@@ -242,33 +242,4 @@ void angle_over_sine(M& m, T* out, const T* cosine) {
   X.evaluate(out, angle_over_sine_series, m.worst(min(X.radius(), V::all(0.5))));
 }
 
-// logm Q = skew(Q) · θ/sin θ. If an angle may pass π/2, it is twice that of √Q = polar(I + Q).
-template <class M, class T = typename M::T, class V = typename M::V>
-void logm(M& m, T* out, const T* Q) {
-  const typename M::Temporary root(m), cosine(m), work(m);
-  const V one = V::all(1), half = V::all(0.5);
-  m.transpose(work, Q);
-  m.sum(cosine, half, Q, half, work);
-  m.shift(work, one, cosine, V::all(-1));
-  m.product(root, work, work);
-  const bool halves = m.worst(m.norm(root)) > 1;
-  if (halves) {
-    // The root loses digits as an angle nears π, where I + Q is singular.
-    m.shift(work, one, Q, one);
-    // The factor's steps bound the ratio of the singular values, and this their size.
-    m.require_at_most(V::all(T(m.order) / 8) - m.trace(work), 0);
-    unitary_factor<M, T>(m, root, work, 4);
-    m.transpose(work, root);
-    m.sum(cosine, half, root, half, work);
-  } else {
-    m.copy(root, Q);
-  }
-  m.sum(root, one, root, V::all(-1), cosine);
-  angle_over_sine<M, T>(m, work, cosine);
-  m.product(cosine, root, work);
-  m.transpose(work, cosine);
-  const V factor = halves ? one : half;
-  m.sum(out, factor, cosine, V::all(0) - factor, work);
-}
-
 }  // namespace stiefel::ENGINE

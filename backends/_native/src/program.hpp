@@ -43,10 +43,9 @@ namespace stiefel {
   _(answer)              /* the number a is the result */                             \
   _(inverse) _(inverse_cholesky) _(spread)     /* see equations.hpp */                \
   _(lyapunov) _(triangular_lyapunov)                                                  \
-  _(unitary_factor) _(inverse_root) _(logm)    /* see functions.hpp */                \
+  _(unitary_factor) _(inverse_root)            /* see functions.hpp */                \
   _(expm) _(angle_over_sine)                   /* of pairs, if x is not 0 */          \
   _(companion)           /* likewise; its two results are adjacent */                 \
-  _(hermitian_gram)      /* a whole program; see hermitian.hpp */                     \
   _(pass)                /* run the next a instructions on each block of rows: */     \
   _(gram)                /*   (slot a)' (slot b) */                                   \
   _(tall_dot)            /*   the trace of that */                                    \
@@ -117,7 +116,7 @@ struct Call {
   int axes, threads;
   std::ptrdiff_t batch[max_axes], entries, rows;
   Strided arrays[max_arrays];  // the tall results, which are contiguous, and then the arguments
-  void* answers;               // one number for each entry, or a Gram matrix, as the result
+  void* answers;               // one number for each entry, as the result
   Strided weights;             // one for each row, or no data
   unsigned char* pending;      // for each entry, the attempt that is to serve it; 0 once served
   Watch* watch;

@@ -71,10 +71,6 @@ def _schur(A: Array) -> Array:
         return W @ T @ adjoint(b, W)
 
 
-def _random_point(U: Array) -> Array:
-    return st.random_point(*U.shape, like=U, rng=1)
-
-
 def _own_pair(U: Array, xi: Array) -> Array:
     pair = st.Retraction(lambda U, xi: st.project(U + xi), lambda U, V: V - U)
     return st.retract(U, xi, method=pair)
@@ -105,7 +101,7 @@ def _there_and_back(chart: Callable[..., Any], U: Array, V: Array) -> Array:
     return around.frame(around.coordinates(V))
 
 
-def _fit(minimize: Callable[..., st.Minimum], solver: str, U: Array, V: Array) -> Array:
+def _fit(minimize: Callable[..., st.Minimum], U: Array, V: Array, solver: str = "lbfgs") -> Array:
     """Minimise the distance between the spans. Any basis may be found, so give a projection."""
     b = get_backend(U)
 
@@ -117,8 +113,9 @@ def _fit(minimize: Callable[..., st.Minimum], solver: str, U: Array, V: Array) -
     return b.combine((X, b.gram(X, V)))
 
 
-def _chordal_mean(points: Array) -> Array:
-    return st.subspaces.barycenter(points, metric="chordal").point
+def _average(name: str, average: Any, arguments: str = "points", **options: Any) -> Case:
+    whole = arguments != "points"
+    return Case(name, lambda X: average(X, **options).point, arguments, True, whole=whole)
 
 
 def _by_method(name: str, function: Callable[..., Array], arguments: str) -> list[Case]:
@@ -153,9 +150,9 @@ CASES = [
     Case("curve", lambda U, xi: st.curve(U, xi)([0.3, 1.5]), "U xi"),
     Case("connect", lambda U, V: st.connect(U, V)([0.3, 1.5]), "U V"),
     Case("align", partial(st.align, mode="rotation"), "points"),
-    Case("barycenter", lambda points: st.barycenter(points).point, "points", iterative=True),
-    Case("median", lambda points: st.median(points).point, "points", iterative=True),
-    Case("barycenter, batch", lambda X: st.barycenter(X).point, "sets", iterative=True, whole=True),
+    _average("barycenter", st.barycenter),
+    _average("median", st.median),
+    _average("barycenter, batch", st.barycenter, "sets"),
     *(
         Case(f"interpolate, {k}", partial(_interpolate, st.interpolate, k), "points")
         for k in _KINDS
@@ -165,14 +162,14 @@ CASES = [
     Case("chart, coordinates", lambda U, V: st.chart(U).coordinates(V), "U V"),
     Case("chart, frame", partial(_there_and_back, st.chart), "U V"),
     Case("pairwise_distances", st.pairwise_distances, "points", iterative=True),
-    Case("minimize", partial(_fit, st.minimize, "lbfgs"), "U V", iterative=True),
+    Case("minimize", partial(_fit, st.minimize), "U V", iterative=True),
     Case(
         "minimize, stack, trust region",
-        partial(_fit, st.minimize, "trust_region"),
+        partial(_fit, st.minimize, solver="trust_region"),
         "Us Vs",
         iterative=True,
     ),
-    Case("random_point", _random_point, "U", whole=True),
+    Case("random_point", lambda U: st.random_point(*U.shape, like=U, rng=1), "U", whole=True),
     Case("random_tangent", partial(st.random_tangent, rng=1), "U", whole=True),
     Case("subspaces.angles", _spans.angles, "U V"),
     Case("subspaces.distance", _spans.distance, "U V"),
@@ -181,20 +178,15 @@ CASES = [
     Case("subspaces.log", _spans.log, "U V"),
     Case("subspaces.project_tangent", _spans.project_tangent, "U Z"),
     Case("subspaces.connect", lambda U, V: _spans.connect(U, V)(0.3), "U V"),
-    Case(
-        "subspaces.barycenter",
-        lambda points: _spans.barycenter(points).point,
-        "points",
-        iterative=True,
-    ),
-    Case("subspaces.barycenter, chordal", _chordal_mean, "points"),
-    Case("subspaces.median", lambda points: _spans.median(points).point, "points", iterative=True),
+    _average("subspaces.barycenter", _spans.barycenter),
+    _average("subspaces.barycenter, chordal", _spans.barycenter, metric="chordal"),
+    _average("subspaces.median", _spans.median),
     *(Case(f"subspaces.interpolate, {k}", partial(_spanned, k), "points U") for k in _KINDS),
     Case("subspaces.interpolate, smoothing", partial(_smooth, _spans.interpolate), "points"),
     Case("subspaces.chart", partial(_there_and_back, _spans.chart), "U V"),
     Case("subspaces.pairwise_distances", _spans.pairwise_distances, "points"),
     Case("subspaces.parallel_transport", _spans.parallel_transport, "U H H"),
-    Case("subspaces.minimize", partial(_fit, _spans.minimize, "lbfgs"), "U V", iterative=True),
+    Case("subspaces.minimize", partial(_fit, _spans.minimize), "U V", iterative=True),
     Case("expm", partial(_primitive, "expm"), "A"),
     Case("logm_unitary", partial(_primitive, "logm_unitary"), "Q"),
     Case("inv_sqrtm", partial(_primitive, "inv_sqrtm"), "S"),

@@ -4,6 +4,7 @@ import importlib.util
 from collections.abc import Callable
 from pathlib import Path
 
+from ...backends import get_backend
 from ...backends._typing import Array
 from . import accuracy, applications, timings
 from .report import Table, draw, show, write
@@ -24,7 +25,9 @@ def reproduce(experiment: str, like: Array, full: bool, out: Path) -> None:
     if not plots:
         print("No plots, because matplotlib is not installed: pip install '.[paper]'")
     for name in EXPERIMENTS if experiment == "all" else [experiment]:
-        for table in EXPERIMENTS[name](Setting(like, full)):
+        with get_backend(like).context(like):  # CuPy's arithmetic needs its device to be current
+            tables = EXPERIMENTS[name](Setting(like, full))
+        for table in tables:
             write(table, out)
             if table.printed:
                 show(table)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import Method, connect, curve, inverse_retract
 from .report import Plot, Table, progress
-from .setting import Setting, norms, on_device
+from .setting import Setting, norms
 
 TABLE_1: dict[int, dict[Method, float]] = {
     400: {"polar": 1.99e-3, "polar_light": 6.93e-4},
@@ -21,7 +21,6 @@ TABLE_2: dict[int, dict[Method, float]] = {
 _SUMMARY, _DETAIL = ("p", "method", "largest error", "published"), ("p", "method", "t", "error")
 
 
-@on_device
 def curves(setting: Setting, widths: Sequence[int] = tuple(TABLE_1)) -> list[Table]:
     summary = Table("table1", "Table 1: distance of each curve from the geodesic", _SUMMARY)
     detail = Table("curves", "Distance from the geodesic", _DETAIL, Plot("t", "error", "p"), False)
@@ -36,7 +35,6 @@ def curves(setting: Setting, widths: Sequence[int] = tuple(TABLE_1)) -> list[Tab
     return [summary, detail]
 
 
-@on_device
 def inverses(setting: Setting, widths: Sequence[int] = tuple(TABLE_2)) -> list[Table]:
     summary = Table("table2", "Table 2: distance of each inverse from the logarithm", _SUMMARY)
     plot = Plot("t", "error", "p", log="y")

@@ -9,7 +9,7 @@ from ... import Method, Metric, align, barycenter, interpolate
 from ...examples import fisher_kpp_bases
 from ..hardware import place
 from .report import Plot, Table, progress
-from .setting import Setting, norms, on_device
+from .setting import Setting, norms
 
 #: The paper plots these errors; the figures are the largest values of its curves.
 POD: dict[Method, float] = {
@@ -29,7 +29,6 @@ TABLE_4 = {
 }
 
 
-@on_device
 def pod(setting: Setting) -> list[Table]:
     columns = ("method", "largest relative error", "reference")
     summary = Table("pod_summary", "Piecewise linear interpolation of POD bases", columns)
@@ -46,7 +45,6 @@ def pod(setting: Setting) -> list[Table]:
     return [summary, detail]
 
 
-@on_device
 def triangles(setting: Setting, shapes: Sequence[tuple[int, int]] = ()) -> list[Table]:
     shapes = shapes or list(TABLE_4)[: 3 if setting.full else 2]
     columns = (

@@ -1,8 +1,6 @@
 """Where the experiments run, and the paper's way of drawing data."""
 
-import functools
-from collections.abc import Callable
-from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +8,6 @@ from ... import Metric, exp, project_tangent
 from ...backends import get_backend
 from ...backends._typing import Array
 from ..hardware import place
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class Setting(NamedTuple):
@@ -33,19 +28,6 @@ class Setting(NamedTuple):
         U = np.linalg.qr(rng.random((n, p)))[0]
         ends = [exp(U, _tangent(rng, U, 0.8 * np.pi, True), metric=metric) for _ in range(2)]
         return place(np.stack([U, *ends]), self.like)
-
-
-def on_device(
-    experiment: Callable[Concatenate[Setting, P], T],
-) -> Callable[Concatenate[Setting, P], T]:
-    """Make the setting's device the current one, which CuPy needs for plain arithmetic."""
-
-    @functools.wraps(experiment)
-    def run(setting: Setting, /, *args: P.args, **options: P.kwargs) -> T:
-        with get_backend(setting.like).context(setting.like):
-            return experiment(setting, *args, **options)
-
-    return run
 
 
 def _tangent(rng: np.random.Generator, U: Array, length: float, balanced: bool) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ... import connect, exp, inverse_retract, retract
 from ..hardware import seconds
 from .report import Plot, Table, progress
-from .setting import Setting, norms, on_device
+from .setting import Setting, norms
 
 #: Seconds and error of each inverse.
 TABLE_3: dict[tuple[int, int], dict[Any, tuple[float, float]]] = {
@@ -39,7 +39,6 @@ def timings(setting: Setting) -> list[Table]:
     return [single(setting), growth(setting, n, widths), queries(setting, n, widths)]
 
 
-@on_device
 def single(setting: Setting) -> Table:
     columns = ("n", "p", "method", "seconds", "published seconds", "error", "published error")
     table = Table("table3", "Table 3: time and round-trip error of each inverse", columns)
@@ -52,7 +51,6 @@ def single(setting: Setting) -> Table:
     return table
 
 
-@on_device
 def growth(setting: Setting, n: int, widths: list[int]) -> Table:
     columns, plot = ("p", "method", "map", "seconds"), Plot("p", "seconds", "map")
     table = Table("growth", f"There and back, n = {n}", columns, plot, False)
@@ -66,7 +64,6 @@ def growth(setting: Setting, n: int, widths: list[int]) -> Table:
     return table
 
 
-@on_device
 def queries(setting: Setting, n: int, widths: list[int]) -> Table:
     columns, plot = ("p", "method", "stage", "seconds"), Plot("p", "seconds", "stage")
     table = Table("queries", f"11 points between two frames, n = {n}", columns, plot, False)

@@ -31,7 +31,6 @@ class TrustRegion:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        problem.keeps_gradient = True
 
     def begin(self, point: Point, probe: Secant) -> Model:
         self._hessian = Hessian.best(self.problem, point)

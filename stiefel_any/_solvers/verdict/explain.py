@@ -32,10 +32,8 @@ def refuse_start(problem: Problem, start: Point) -> None:
 
 def explain(loop: Loop, state: State, result: Minimum) -> ConvergenceError:
     problem, point, tol = loop.problem, state.point, loop.stopping.tol
-    host, statuses = (
-        problem.algebra.small.to_host,
-        problem.algebra.small.to_host(state.record.status),
-    )
+    host = problem.algebra.small.to_host
+    statuses = host(state.record.status)
     at, name = _first(statuses != Status.CONVERGED)
     residual = f"a gradient norm of {host(loop.best(state).residual)[at]:.1e}"
     residual += "" if tol is None else f", above tol={tol:g}"
@@ -117,9 +115,8 @@ def _hessian_error(loop: Loop, point: Point) -> Array:
         for way in (False, True)
     )
     error = difference(given, true)
-    return (
-        al.dot(error, error) / (al.dot(true, true) + problem.eps * point.euclidean_norm**2)
-    ) ** 0.5
+    size = al.dot(true, true) + problem.eps * point.euclidean_norm**2
+    return (al.dot(error, error) / size) ** 0.5
 
 
 def _first(failed: Array) -> tuple[tuple[int, ...], str]:

@@ -25,12 +25,8 @@ _MOST_FAILURES = 4
 
 def review(loop: Loop, state: State, last: Any) -> State:
     """See to the problems that wait. The `last` review tests the gradients of the others too."""
-    problem, al, stopping, waiting = (
-        loop.problem,
-        loop.problem.algebra,
-        loop.stopping,
-        state.waiting,
-    )
+    problem, al, stopping = loop.problem, loop.problem.algebra, loop.stopping
+    waiting = state.waiting
     state, back, again = _against_incumbent(loop, state)
     point, progress, ended = state.point, state.progress, waiting & ~again
     met = ended & ~back & stopping.meets_tolerance(progress, point)
@@ -171,8 +167,8 @@ def _go_lower(
         hessian = Hessian(problem, True, gradient_noise)
         bounds = al.smaller(gradient_noise / norm, 0.1), stopping.margin * noise / norm
         shares = tuple(al.larger(share, problem.eps**0.5) for share in bounds)
-        scales, full = [al.zero + 1] * len(point.x), problem.with_gradient(point)
-        step, left, products = newton_step(hessian, full, scales, record.reach, shares, stalled)
+        scales = [al.zero + 1] * len(point.x)
+        step, left, products = newton_step(hessian, point, scales, record.reach, shares, stalled)
         promise = -al.dot(point.r, step.tangent)
         nothing = (left <= bounds[1]) & (promise <= LONGEST_DIFFERENCE * noise)
         # A cost that vanishes at its minimum can always fall further, by ever shorter steps.
@@ -181,7 +177,7 @@ def _go_lower(
         taken = stalled & ~nothing & (record.failures < _MOST_FAILURES)
         end = attempt(problem, state.point, step.tangent, step.length, taken)[0]
         remainder = al.where(settled, al.zero, left * norm)
-        return _Newton(end, taken, nothing, remainder, products + 1 + (not point.Z))
+        return _Newton(end, taken, nothing, remainder, products + 1)
 
     untried = _Newton(state.point, al.zero > 0, al.zero > 0, al.zero + math.inf, 0)
     newton, _ = al.repeat(try_newton, untried, lambda _: stalled, 1)

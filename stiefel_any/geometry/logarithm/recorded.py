@@ -10,45 +10,38 @@ from ...backends._linalg.guesses import Attempt, exceeds, hedge
 from ...backends._native.recorder import Recorder
 from ...backends._typing import Array
 from ..step import Pair
+from . import solve
 from .shooting import Parts, Shooting
-from .solve import (
-    MAX_ITER,
-    default_tolerance,
-    is_trusted,
-    logarithm,
-    square_logarithm,
-    squared_chord,
-)
 
 # Up to this ‖V - U‖, mixing saves too few steps to pay for itself.
 _SHORT_CHORD = 1.5
 
 
-@logarithm.register
+@solve.logarithm.register
 def _recorded(b: Recorder, pair: Pair, beta: float, tol: float | None, max_iter: int) -> Tall:
     if max_iter == 0:
         raise NotImplementedError("A loop of the engine runs at least once.")
     given, space = (pair.U.evaluate(), pair.V.evaluate()), pair.U.space
     exact = [polish(space, frame) for frame in given]
     U, V, M = pair if tuple(exact) == given else Pair.of(space, *exact)
-    (n, p), limit = given[0].shape, min(max_iter, MAX_ITER)
-    accuracy = default_tolerance(b, M) if tol is None else tol
+    (n, p), limit = given[0].shape, min(max_iter, solve.MAX_ITER)
+    accuracy = solve.default_tolerance(b, M) if tol is None else tol
     if n == p:
-        A, residual = square_logarithm(b, M)
+        A, residual = solve.square_logarithm(b, M)
         exceeds(b, residual, accuracy)
-        xi: Tall = U @ A
-        return xi
+        turn: Tall = U @ A
+        return turn
 
     shooting = Shooting(b, b.detach(M), beta)
     (A, X), residual = hedge(
         b,
-        squared_chord(b, shooting.M),
+        solve.squared_chord(b, shooting.M),
         _SHORT_CHORD**2,
         lambda _: shooting.solve(accuracy, limit, mixes=False),
         lambda: shooting.solve(accuracy, limit),
         Attempt.DISTANT,
     )
-    exceeds(b, 1 - is_trusted(shooting, A, X) * (residual <= accuracy / 4), 0.0)
+    exceeds(b, 1 - solve.is_trusted(shooting, A, X) * (residual <= accuracy / 4), 0.0)
 
     def improved(A: Array, X: Array) -> Parts:
         """A contraction, as `at_fixed_point` needs; nothing else would shrink sym A."""
@@ -56,5 +49,5 @@ def _recorded(b: Recorder, pair: Pair, beta: float, tol: float | None, max_iter:
         return Parts(skew(b, A), X).plus(1, shooting.correction(gap, A, X))
 
     A, X = b.at_fixed_point(improved, A, X, limit=2 * limit) if b.tracked(M) else (A, X)
-    xi = U @ A + (V - U @ M) @ X
+    xi: Tall = U @ A + (V - U @ M) @ X
     return xi

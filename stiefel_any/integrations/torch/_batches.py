@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from ..._methods import Method
 from .._layout import BATCH_ENTRIES, Layout
 from .._torch_frames import widened
 from ._sharded import is_sharded, whole, write
-
-Tensor = torch.Tensor
 
 
 @dataclass(eq=False)
@@ -40,7 +39,7 @@ class Batch:
 
     def frames(self, tensors: Sequence[Tensor]) -> Tensor:
         """One tensor for each weight, in at least single precision. It may be a view."""
-        parts = [whole(X.detach()) for X in tensors]
+        parts = [whole(X.detach() if X.requires_grad else X) for X in tensors]
         if self.layout.order:
             parts = [X.permute(self.layout.order) for X in parts]
         X = torch.stack(parts) if len(parts) > 1 else parts[0]
@@ -62,9 +61,9 @@ class Batch:
 
     def saved(self) -> Callable[[], Tensor]:
         """Gives the present values later. Shards stay shards until then."""
-        if len(self.weights) > 1 and not any(is_sharded(w.tensor) for w in self.weights):
-            stack = self.values()
-            return lambda: stack
+        if not any(is_sharded(w.tensor) for w in self.weights):
+            frames = self.values() if len(self.weights) > 1 else self.values().clone()
+            return lambda: frames
         copies = [w.tensor.detach().clone() for w in self.weights]
         return lambda: self.frames(copies)
 

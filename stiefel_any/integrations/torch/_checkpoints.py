@@ -4,14 +4,12 @@ import warnings
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .._torch_frames import defect
+from .._torch_frames import defect, frames_of
 from . import _labels
-from ._maps import frames_of
 from ._parametrization import InPlaceList, Orthogonal
 from ._sharded import from_first_rank, is_sharded, split_like, whole
-
-Tensor = torch.Tensor
 
 
 @torch.no_grad()

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import torch
-from torch import optim
+from torch import Tensor, optim
 
 from ..._methods import Method, resolve
 from .._layout import OutAxis, layout_of
@@ -14,7 +14,6 @@ from ._calls import Calls
 from ._optimisers import family, places, review, without_accelerate
 from ._sharded import whole, write
 
-Tensor = torch.Tensor
 Optimizer = TypeVar("Optimizer", bound=optim.Optimizer)
 
 

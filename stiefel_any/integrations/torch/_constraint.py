@@ -12,19 +12,17 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ... import project_tangent, retract
 from ..._methods import Method, Retraction, resolve
 from ...backends._torch.precision import off_host
 from ...backends._torch.private import writes
-from .._torch_frames import defect, nearest_frames
+from .._torch_frames import defect, frames_of, nearest_frames
 from . import _decay, _iterates
 from ._batches import Batch, Weight, batches
-from ._maps import frames_of
 from ._optimisers import family, has_modes, is_pytorchs, places
 from ._sharded import is_sharded, whole
-
-Tensor = torch.Tensor
 
 
 class Constraint:

@@ -1,10 +1,9 @@
 """The name of a layer's method, as a checkpoint stores it."""
 
 import torch
+from torch import Tensor
 
 from ..._methods import Method, Retraction, describe, resolve
-
-Tensor = torch.Tensor
 
 #: Format 1 was written with this method by default.
 FIRST_DEFAULT = "'polar_light'"

@@ -3,16 +3,14 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.utils import parametrize
 
 from ..._methods import Method
 from .._layout import Layout
-from .._torch_frames import orthonormalised
+from .._torch_frames import frames_of, orthonormalised
 from . import _labels
-from ._maps import frames_of
 from ._sharded import from_first_rank, is_sharded, whole, write
-
-Tensor = torch.Tensor
 
 
 class Orthogonal(torch.nn.Module):

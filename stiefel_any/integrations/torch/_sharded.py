@@ -4,8 +4,7 @@ import sys
 from typing import Any
 
 import torch
-
-Tensor = torch.Tensor
+from torch import Tensor
 
 
 def _dtensors() -> Any:
