@@ -15,6 +15,7 @@ os.environ["XLA_FLAGS"] += " --xla_force_host_platform_device_count=4"
 
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
+import sampling  # noqa: E402
 from hypothesis import settings  # noqa: E402
 from libraries import NAMES, Library  # noqa: E402
 
@@ -39,9 +40,9 @@ def eager(request):
 @pytest.fixture(autouse=True)
 def libraries_compute_for_themselves(request, monkeypatch):
     """CPU arrays would run on NumPy, and leave untested the code that a GPU runs."""
-    params = getattr(getattr(request.node, "callspec", None), "params", {})
+    params = sampling.parameters(request.node)
     torch = "torch" in (params.get("lib"), params.get("eager"))
-    name = "torch" if torch else library_of(params)
+    name = "torch" if torch else sampling.library_of(params)
     if torch or name in ("jax", "mlx"):
         pytest.importorskip(name)
         monkeypatch.setattr(f"stiefel_any.backends._{name}.cpu.are_plain", lambda _: False)
@@ -71,43 +72,18 @@ def rng():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--longer", action="store_true", help="run only the tests marked longer")
+    parser.addoption("--longer", action="store_true", help="run the longer pass")
     parser.addoption("--every-combination", action="store_true", help="run every test")
-
-
-def library_of(params):
-    """The name of the library that a test runs on, such as "jax" for the parameter "jax.jit"."""
-    names = (value.partition(".")[0] for value in params.values() if isinstance(value, str))
-    return next((name for name in names if name in NAMES), None)
-
-
-def is_marked(item, params, kind):
-    """Whether such a mark covers this combination; docs/contributing.md explains the marks."""
-    names = {library_of(params)}
-    if kind == "longer" and "mlx" in names:  # its eager calls are slow too, so it keeps JAX's pace
-        names.add("jax")
-    for mark in item.iter_markers(kind):
-        kept = dict(mark.kwargs)
-        if (not mark.args or names & set(mark.args)) and (
-            not kept or any(params[name] not in kept[name] for name in kept.keys() & params)
-        ):
-            return True
-    return False
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    kept, left = [], []
     for item in items:
-        params = getattr(getattr(item, "callspec", None), "params", {})
-        if library_of(params) == "jax" and params.keys() & {"lib", "eager", "library"}:
+        params = sampling.parameters(item)
+        if sampling.library_of(params) == "jax" and params.keys() & {"lib", "eager", "library"}:
             # One process for JAX's eager tests, which then compiles each operation once.
             item.add_marker(pytest.mark.xdist_group("jax"))
-        longer = is_marked(item, params, "longer") or params.get("lib") == "torch.cpu"
-        in_pass = longer == config.option.longer and not (
-            longer and is_marked(item, params, "sampled")
-        )
-        wanted = in_pass or config.option.every_combination
-        (kept if wanted else left).append(item)
-    config.hook.pytest_deselected(items=left)
-    items[:] = kept
+    if not config.option.every_combination:
+        kept = sampling.chosen(items, config.option.longer)
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = [item for item in items if item in kept]

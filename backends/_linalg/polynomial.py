@@ -20,11 +20,10 @@ class Polynomial:
     """A series that starts with 1, cut at a `degree`.
 
     ``coefficients(m)`` gives c₀, …, cₘ for any m ≥ `degree`: an evaluation uses all that come free.
-    `normal` says that the argument is Hermitian or skew.
     """
 
-    def __init__(self, coefficients: Callable[[int], Array], degree: int, normal: bool) -> None:
-        self._coefficients, self.degree, self.normal = coefficients, degree, normal
+    def __init__(self, coefficients: Callable[[int], Array], degree: int, hermitian: bool) -> None:
+        self._coefficients, self.degree, self.hermitian = coefficients, degree, hermitian
         self.blocks = functools.cache(self._blocks)
         self.rows = functools.cache(self._rows)
 
@@ -43,7 +42,7 @@ def paterson_stockmeyer(b: Backend, f: Polynomial, powers: list[Array]) -> Array
     """f(X) from X, X², …, in the fewest calls."""
     width = max(len(powers), round(math.sqrt(f.degree)))
     while len(powers) < width:
-        halves = f.normal and len(powers) == 3  # BLAS makes a Gram matrix in half the time
+        halves = f.hermitian and len(powers) == 3  # BLAS makes a Gram matrix in half the time
         powers = [*powers, b.gram(powers[1], powers[1]) if halves else powers[-1] @ powers[0]]
     I = b.xp.broadcast_to(eye(b, powers[0]), powers[0].shape)
     *sums, total = weighted_sums(b, f.rows(width), [*powers, I])

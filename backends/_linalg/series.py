@@ -59,7 +59,7 @@ class Series:
         def coefficients(m: int) -> Array:
             return self.c[: m + 1] if m >= start else within[start - m]
 
-        return Polynomial(coefficients, len(within[-1]) - 1, True)
+        return Polynomial(coefficients, len(within[-1]) - 1, self.kind == "hermitian")
 
     def _taylor_degree(self, radius: float, error: float) -> int:
         small = lambda m: abs(self.c[m + 1]) * radius ** (m + 1) <= error  # noqa: E731

@@ -6,11 +6,6 @@ from truth import H, assert_close, frame, gaussian, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"]),
-]
-
 
 def path(rng, dtype, count=11):
     U, xi = sample(rng, 7, 3, dtype=dtype, norm=5, kind="A = 0")

@@ -7,11 +7,6 @@ from truth import DISTINCT, assert_close, defect, frame, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"], method=["polar_light"]),
-]
-
 
 def cloud(rng, n, count=3, radius=0.7, dtype="float64"):
     U = frame(rng, n, 3, dtype=dtype)
@@ -23,9 +18,7 @@ def mean(lib, points, **options):
     return lib.host(result.point), result
 
 
-@pytest.mark.sampled("jax", n=[7], method=["polar_light", "cayley", "exp"])
-@pytest.mark.longer("jax", n=[7])
-@pytest.mark.longer("strict", "cupy", "dask", method=["polar_light", "qr"])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("method", DISTINCT)
 @pytest.mark.parametrize("n", [7, 30])  # the taller frames are first reduced to their span
 def test_the_gradient_vanishes_at_the_fixed_point_of_algorithm_1(lib, rng, method, n):
@@ -51,8 +44,7 @@ def test_an_explicit_step_is_algorithm_1(lib, rng):
     assert seen[-1][1] == caught.value.residual
 
 
-@pytest.mark.sampled("jax", double=["float64"], method=["exp"])
-@pytest.mark.longer("jax", "strict", "cupy", "dask")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("method", ["exp", "exp_canonical"])
 def test_two_frames_average_along_their_geodesic(lib, rng, double, method):
     U, xi = sample(rng, 7, 3, dtype=double, norm=2)
@@ -65,7 +57,6 @@ def test_two_frames_average_along_their_geodesic(lib, rng, double, method):
         )
 
 
-@pytest.mark.longer("jax")
 def test_start_single_frame_and_zero_weight(lib, rng):
     points = cloud(rng, 30)
     expected = st.barycenter(points).point
@@ -77,7 +68,6 @@ def test_start_single_frame_and_zero_weight(lib, rng):
     assert_close(mean(lib, with_outlier, weights=[0, 1, 1, 1])[0], expected, 1e-9)
 
 
-@pytest.mark.longer("jax")
 def test_a_start_outside_the_span(lib, rng):
     points = cloud(rng, 30)
     initial = truth.exp(points[0], truth.tangent(rng, points[0], 0.3))
@@ -86,7 +76,6 @@ def test_a_start_outside_the_span(lib, rng):
     assert result.residuals[0] == pytest.approx(first, rel=1e-12)
 
 
-@pytest.mark.longer(seed=[0])
 @pytest.mark.parametrize("method", ["polar_light", "cayley", "quasi_geodesic", "exp"])
 @pytest.mark.parametrize("seed", range(3))
 def test_widely_spread_data(method, seed):
@@ -107,7 +96,6 @@ def test_a_gradient_that_blows_up_towards_the_edge():
     assert abs(np.tan(angles - np.arctan2(U[1, 0], U[0, 0])).mean()) < 1e-9
 
 
-@pytest.mark.longer("jax")
 def test_your_own_pair(lib, rng):
     method = (
         lambda U, xi: st.project(U + xi),
@@ -119,7 +107,6 @@ def test_your_own_pair(lib, rng):
     )
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("count", [2, 3])
 def test_a_flipped_column_suggests_align(lib, rng, count):
     points = cloud(rng, 7, count, radius=0.05)
@@ -146,8 +133,7 @@ def test_bad_options(options, message):
         st.barycenter([np.eye(2), np.eye(2)], **options)
 
 
-@pytest.mark.longer("jax")
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_a_far_frame_of_little_weight_names_the_weights(lib):
     """An aligned path, whose ends lie at right angles to the middle of a Gaussian window."""
     angles = np.linspace(-np.pi / 2, np.pi / 2, 11)

@@ -28,8 +28,7 @@ def sets(rng, *shape, dtype="float64"):
     return st.exp(U, st.random_tangent(U, norm=0.6, rng=rng))
 
 
-@pytest.mark.longer("jax", "strict", "cupy", "dask", "torch")
-@pytest.mark.sampled("jax", "dask", name=["mean", "span median"])
+@pytest.mark.sampled("jax")
 @every_average
 def test_batches_equal_loops(lib, rng, name):
     points, w = sets(rng, 3, 4, 7, 2), rng.uniform(0.5, 1, (2, 1, 4))
@@ -59,7 +58,6 @@ def test_the_shapes_of_batches(rng):
         st.barycenter(points)
 
 
-@pytest.mark.longer("jax", "dask")
 @pytest.mark.parametrize("mode", ["sign", "rotation"])
 def test_align_takes_batches(lib, rng, mode):
     points = sets(rng, 3, 4, 7, 2) * rng.choice([-1, 1], (3, 4, 1, 2))
@@ -71,7 +69,7 @@ def test_align_takes_batches(lib, rng, mode):
 
 
 @pytest.mark.longer
-@pytest.mark.sampled("jax", name=["mean", "span median", "chordal mean"])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("library", ["torch", "jax"])
 @every_average
 def test_traced_averages_are_right_or_nan(rng, library, name):
@@ -94,8 +92,7 @@ def test_a_traced_mean_that_does_not_converge_is_nan(rng):
     assert_close(found[1], points[1, 0], 1e-14)
 
 
-@pytest.mark.longer("jax")
-@pytest.mark.sampled("jax", name=["mean", "span mean"], double=["float64"])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("library", ["torch", "jax"])
 @every_average
 def test_derivatives_by_frames_weights_and_mass(rng, library, double, name):
@@ -192,7 +189,6 @@ def test_random_spans_of_many_dimensions_converge(count):
     assert np.linalg.norm(subspaces.log(result.point, points).mean(axis=0)) < 1e-10
 
 
-@pytest.mark.longer("jax", "dask", "strict", "cupy")
 @pytest.mark.parametrize("count", [3, 20])
 def test_the_chordal_mean_is_the_dominant_eigenspace(lib, rng, double, count):
     B, w = rng.uniform(1, 3, 12), rng.uniform(0.5, 1, count)
@@ -204,7 +200,6 @@ def test_the_chordal_mean_is_the_dominant_eigenspace(lib, rng, double, count):
     assert result.iterations == 0
 
 
-@pytest.mark.longer("jax", "dask")
 def test_chordal_distances_keep_their_digits(lib, rng, double):
     U = frame(rng, 8, 3, dtype=double)
     steps = subspaces.project_tangent(U, gaussian(rng, (8, 3), double))

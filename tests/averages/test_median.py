@@ -16,8 +16,6 @@ def cloud(rng, n=7, count=3, dtype="float64"):
     return np.stack([truth.exp(U, truth.tangent(rng, U, 0.6)) for _ in range(count)])
 
 
-@pytest.mark.sampled("jax", double=["float64"])
-@pytest.mark.longer("jax", "strict", "cupy", "dask", method=["polar_light"], double=["float64"])
 @pytest.mark.parametrize("method", ["polar_light", "exp", "exp_canonical"])
 def test_the_unit_tangents_balance(lib, rng, double, method):
     points, weights = cloud(rng, dtype=double), np.array([3.0, 4, 5])
@@ -48,7 +46,6 @@ def test_along_a_geodesic_it_is_the_weighted_median_of_numbers(data, median):
     assert abs(found - angles) @ weights == pytest.approx(least, abs=1e-6)
 
 
-@pytest.mark.longer("jax", "torch", "strict", "cupy", "dask")
 @pytest.mark.parametrize("median", [st.median, subspaces.median])
 def test_it_lands_on_a_data_frame_and_leaves_a_wrong_one(lib, rng, median):
     points = cloud(rng)
@@ -67,7 +64,6 @@ def test_outliers_and_single_precision(rng, median):
     assert_close(found, median(points).point, 2e-4)
 
 
-@pytest.mark.longer("jax", "strict", "cupy", "dask", "torch")
 @pytest.mark.parametrize("noise", [1e-3, 1e-5])
 def test_an_even_number_of_frames_near_one_geodesic(lib, rng, noise):
     """The sum of distances is nearly flat between the middle two."""
@@ -89,7 +85,7 @@ def test_a_tight_cluster_does_not_hold_it_back(rng, spread):
     assert_close(found, V, 1e-9)
 
 
-@pytest.mark.sampled("jax", weights=[(1, 3, 1)])
+@pytest.mark.sampled("jax")
 @pytest.mark.longer
 @pytest.mark.parametrize("library", ["torch", "jax"])
 @pytest.mark.parametrize("weights", [(1, 1, 1), (1, 3, 1)])

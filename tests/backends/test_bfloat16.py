@@ -27,7 +27,6 @@ CALLS = ALL | {
 }
 
 
-@pytest.mark.longer("dask", name=["retract polar_light", "barycenter"])
 @on_numpy_dtypes
 @pytest.mark.parametrize("name", CALLS)
 def test_it_is_computed_in_single(lib, rng, name):

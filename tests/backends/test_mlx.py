@@ -201,7 +201,7 @@ def test_a_traced_failure_is_nan_in_its_entry_alone(rng):
 
 
 @longer
-@pytest.mark.sampled(name=["inner"])  # the others take g++ minutes
+@pytest.mark.sampled  # the others take g++ minutes
 @pytest.mark.parametrize("name", ["inner", "retract polar_light", "gradient of retract"])
 def test_compiled_values(rng, name):
     f = CALLS.get(name) or mx.grad(lambda U, xi, V: (st.retract(U, xi) * V).sum(), argnums=1)

@@ -17,7 +17,7 @@ from truth import DISTINCT, assert_close, defect, eps, sample
 import stiefel_any as st
 from stiefel_any import subspaces
 from stiefel_any.backends import Backend, _native, _numpy, register_backend
-from stiefel_any.backends._native import thresholds
+from stiefel_any.backends._numpy import _BUFFERS
 
 pytestmark = pytest.mark.skipif(not _native.engine().module, reason=_native.engine().description)
 
@@ -89,7 +89,7 @@ LAYOUTS = {
 
 
 def forget():
-    for cache in (_native.engine, _native._program, _native._plan, _native.gram_program):
+    for cache in (_native.engine, _native._program, _native._plan):
         cache.cache_clear()
 
 
@@ -167,10 +167,9 @@ def test_agrees_with_the_generic_code(
         assert (error <= 50 * eps(dtype) * size ** (2 if "inverse" in name else 1)).all()
 
 
-@pytest.mark.longer(dtype=["float64"])
 @pytest.mark.parametrize("name", MAPS)
 def test_serves_every_map_at_every_width(rng, dtype, declined, name):
-    widest = thresholds.NUMPY_WIDEST[dtype.kind == "c"]
+    widest = _BUFFERS.widest[dtype.kind == "c"]
     for shape in [(5, 1), (9, 7, 3), (300, 6), (widest + 9, widest)]:
         U, X = arguments(name, *sample(rng, *shape, dtype=dtype, norm=0.9))
         assert_close(MAPS[name](U, X), generic(name, U, X), 50 * eps(dtype))
@@ -217,8 +216,8 @@ def test_norm_at_the_ends_of_the_range(rng, scale):
 
 @pytest.mark.parametrize("p", [3, 12])
 @pytest.mark.parametrize("method", ["polar_light", "polar_light_cayley"])
-def test_frames_beyond_the_cache_take_two_passes(rng, dtype, declined, method, p):
-    U, xi = sample(rng, thresholds.CACHED_ENTRIES // p + 1, p, dtype=dtype, norm=2)
+def test_frames_beyond_the_cache(rng, dtype, declined, method, p):
+    U, xi = sample(rng, 2**18 // p + 1, p, dtype=dtype, norm=2)
     U = U * (1 + 20 * eps(dtype))  # drift, which the step must repair
     V = st.retract(U, xi, method=method)
     assert not declined
@@ -241,7 +240,6 @@ def test_only_the_hard_entry_is_declined(rng, declined, method, shape):
     assert declined == [(1,)]
 
 
-@pytest.mark.longer(dtype=["float64"], p=[1, 3])
 @pytest.mark.parametrize("method", truth.CLOSED_FORM)
 @pytest.mark.parametrize("p", [1, 2, 3, 6])
 @pytest.mark.parametrize("turn", [-1, 0], ids=["opposite", "orthogonal"])
@@ -326,7 +324,7 @@ def test_more_batch_axes_than_the_engine_holds(rng):
 def test_tensors_of_any_layout(rng, monkeypatch, layout):
     torch = pytest.importorskip("torch")
     st.project(torch.eye(2))
-    monkeypatch.setattr("stiefel_any.backends._torch.cpu.run_on_numpy", None)
+    monkeypatch.setattr("stiefel_any.backends._torch.cpu.are_small", None)
     U, xi = sample(rng, 7, 3, dtype=complex if layout == "conjugated" else float)
     view = {
         "transposed": lambda X: torch.tensor(X.T.copy()).T,

@@ -54,7 +54,6 @@ def slopes(name, arrays, rng, wanted=(True, True), mass=None):
     return found, (8 * (value(h) - value(-h)) - value(2 * h) + value(-2 * h)) / (12 * h)
 
 
-@pytest.mark.longer(dtype=["complex128"], instruction_set=["best"])
 @pytest.mark.parametrize("name", MAPS)
 def test_every_map_has_its_backward_pass(rng, dtype, by_autograd, name):
     for shape in [(5, 1), (9, 7, 3), (300, 10)]:

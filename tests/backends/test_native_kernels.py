@@ -31,15 +31,15 @@ OPTIONS = {
     **{"aligned": False, "length": 1.0, "key": "polar_light"},
 }
 # These pass their options on.
-LIKE = {"distance": "log", "hessian_term": "hessian_bending"}
+LIKE = {"hessian_term": "hessian_bending"}
+SOLVER = dict.fromkeys(["log", "distance"], ("check", "rounding", "beta", "tol", "max_iter"))
 
 
 def record(name, dtype="float64", attempt=Attempt.FIRST, backward=False, **given):
     parameters = inspect.signature(KERNELS[LIKE.get(name, name)].function).parameters.values()
     count = sum(p.kind == p.POSITIONAL_OR_KEYWORD for p in parameters) - 1
-    options = tuple(
-        (p.name, (OPTIONS | given)[p.name]) for p in parameters if p.kind == p.KEYWORD_ONLY
-    )
+    names = SOLVER.get(name) or [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
+    options = tuple((key, (OPTIONS | given)[key]) for key in names)
     wanted = (True,) * count * backward
     return _native.record(
         KERNELS[name], count, dtype, 12, _native.Length.LONG, wanted, options, attempt

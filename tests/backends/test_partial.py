@@ -80,7 +80,7 @@ def test_a_step_and_a_missing_solver(rng, partial):
 
 
 @longer(partial=["bare strict", "marray"])
-@pytest.mark.sampled(partial=["cubed"])
+@pytest.mark.sampled
 @on("bare strict", "marray", "ndonnx", "cubed")
 def test_bad_input_is_named(rng, partial):
     U, xi = map(partial[0], sample(rng, 5, 2))

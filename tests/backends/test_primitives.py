@@ -10,12 +10,6 @@ from stiefel_any.backends._linalg.elementary import adjoint
 from stiefel_any.backends._linalg.equations import solve_triangular_lyapunov
 from stiefel_any.backends._registry import _registered
 
-pytestmark = [
-    pytest.mark.longer("torch", "strict", "cupy", "dask", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"]),
-]
-
 
 def primitive(lib, name, X):
     return lib.call(lambda X: getattr(get_backend(X), name)(X), X)
@@ -112,7 +106,6 @@ def test_primitives_take_integers_and_refuse_oblongs(lib):
         primitive(lib, "expm", np.ones((3, 2)))
 
 
-@pytest.mark.longer("jax", "strict", "cupy", "dask", p=[3])
 @pytest.mark.parametrize("p", [3, 70, 201])
 @pytest.mark.parametrize("name", ["inv", "inv_cholesky", "lu_factors"])
 def test_overrides_agree_with_the_generic_backend(eager, rng, name, p):

@@ -19,7 +19,6 @@ def tuned(request, without_engine):
     return Library(request.param)
 
 
-@pytest.mark.longer(method=["polar_light", "cayley", "qr"])
 @every_method
 @pytest.mark.parametrize("shape", [(50_001, 3), (9001, 30), (230, 200)], ids=str)
 def test_a_first_pass_finds_bad_input(tuned, rng, method, shape):
@@ -40,7 +39,6 @@ def test_a_first_pass_finds_bad_input(tuned, rng, method, shape):
             tuned.call(function, *arguments, method=method)
 
 
-@pytest.mark.longer(shape=[(9001, 3)])
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("shape", [(9001, 3), (210, 200)], ids=str)
 def test_work_in_place_spares_the_arguments(tuned, rng, name, shape):
@@ -67,7 +65,6 @@ def test_a_wide_step_that_is_not_quite_tangent(tuned, rng, double, error, check)
     assert_close(tuned.call(st.retract, U, xi, check=check), expected, 5e-15)
 
 
-@pytest.mark.longer(method=["polar_light", "exp"])
 @every_method
 def test_wide_frames_at_every_length(tuned, rng, method):
     U = frame(rng, 260, 200)
@@ -97,7 +94,6 @@ def test_inverse_qr_sees_a_bad_pivot_in_any_block(tuned, rng, column):
         tuned.call(st.inverse_retract, U, V, method="qr")
 
 
-@pytest.mark.longer(dtype=["float64", "complex64"])
 @every_method
 @pytest.mark.parametrize("shape", [(260, 5, 1), (2, 130, 7, 3), (260, 9, 7)], ids=str)
 def test_stacks_of_tiny_tensors(rng, dtype, method, shape):

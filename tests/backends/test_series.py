@@ -1,4 +1,4 @@
-"""Every cut of every series, by both ways of evaluating it, against the function in mpmath."""
+"""Every cut of every series against the function in mpmath."""
 
 import mpmath
 import numpy as np

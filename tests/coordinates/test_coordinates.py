@@ -12,12 +12,7 @@ import stiefel_any as st
 from stiefel_any import subspaces
 
 pytestmark = [
-    pytest.mark.longer("jax"),
-    pytest.mark.longer("torch", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"], double=["float64"]),
-    pytest.mark.longer("dask", shape=[(4, 1), (3, 3)]),
-    pytest.mark.sampled("jax", dtype=["float64"], shape=[(7, 3)]),
-    pytest.mark.sampled("strict", "cupy", "dask", dtype=["float64", "complex64"]),
+    pytest.mark.sampled("jax"),
 ]
 SHAPES = [(7, 3), (4, 1), (3, 3), (1, 1)]
 CHARTS = {"frames": st.chart, "spans": subspaces.chart}
@@ -51,7 +46,7 @@ def test_round_trip_and_inner_products(lib, rng, dtype, shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_spans(lib, rng, dtype, shape):
     n, p = shape
     U, V = frame(rng, n, p, dtype=dtype), frame(rng, 3, n, p, dtype=dtype)
@@ -77,7 +72,7 @@ def test_rounding_does_not_change_the_basis_at_a_degenerate_base(rng, double, sh
         assert_close(st.chart(st.retract(U, sign * 1e-12 * tangent(rng, U))).frame(x), V, 1e-9)
 
 
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_degenerate_bases_agree_between_libraries(lib, rng):
     U = degenerate_bases(8, 3)
     V = st.retract(U, tangent(rng, U))
@@ -104,7 +99,7 @@ def test_every_method_and_shape(p, extra, method, is_complex):
 
 
 @pytest.mark.parametrize("kind", CHARTS)
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_weights_are_a_change_of_rows(lib, rng, double, kind):
     U, xi = sample(rng, 7, 3, dtype=double)
     V, w = st.retract(U, xi), np.geomspace(1e-4, 1e3, 7)
@@ -116,8 +111,7 @@ def test_weights_are_a_change_of_rows(lib, rng, double, kind):
 
 
 @pytest.mark.parametrize("kind", CHARTS)
-@pytest.mark.sampled("jax")
-@pytest.mark.longer("dask")
+@pytest.mark.sampled("jax", count=0)
 def test_batches_broadcast_and_may_be_empty(lib, rng, kind):
     U = frame(rng, 2, 1, 5, 2)
     around = CHARTS[kind](lib.array(U))
@@ -161,7 +155,6 @@ def test_many_rows_need_no_square_matrix(rng):
 
 
 @pytest.mark.parametrize("kind", CHARTS)
-@pytest.mark.longer(double=["float64"])
 def test_autograd(rng, kind, double):
     torch = pytest.importorskip("torch")
     U, xi = sample(rng, 4, 2, dtype=double, norm=0.5)
@@ -176,7 +169,7 @@ def test_autograd(rng, kind, double):
 
 
 @pytest.mark.longer
-@pytest.mark.sampled(kind=["frames"])
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", CHARTS)
 def test_jit_vmap_and_grad(rng, kind):
     jax = pytest.importorskip("jax")
@@ -203,7 +196,7 @@ def test_one_compiled_graph(rng):
     assert_close(back.numpy(), x.numpy(), 1e-14)
 
 
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_outside_the_chart(lib):
     U = np.eye(4, 2)
     with pytest.raises(st.DomainError, match=r"batch index 1.*st\.align"):

@@ -93,7 +93,6 @@ WITH_MASS = {
 }
 
 
-@pytest.mark.longer(form=["coo"])
 @pytest.mark.parametrize("form", ["weights", "list", "dense", "coo", "function"])
 @pytest.mark.parametrize("name", WITH_MASS)
 def test_mass_on_a_device_that_is_not_current(second, rng, name, form):

@@ -53,7 +53,6 @@ def test_the_emulations_bite(rng):
         on("mps", torch.linalg.qr, U)
 
 
-@pytest.mark.longer(dtype=["float32"])
 @emulated
 @single
 @pytest.mark.parametrize("name", MAPS)
@@ -182,7 +181,6 @@ def test_tf32_set_through_the_newer_attribute(rng):
     assert cores.settings == {True} and defect(V.numpy()) < 100 * eps("float32")
 
 
-@pytest.mark.longer(dtype=["float32"])
 @single
 @pytest.mark.parametrize("name", MAPS)
 def test_cupy_keeps_its_digits_under_tf32(rng, monkeypatch, dtype, name):

@@ -87,7 +87,10 @@ def test_gradients_match(ranks, setting, name):
 @pytest.mark.parametrize(
     ("name", "kind", "text"),
     [
-        *((f"scaled {axis}", "ValueError", "U[2] is not orthonormal") for axis in (-2, -3)),
+        *(
+            (f"scaled {axis}", "NotOrthonormalError", "U[2] is not orthonormal")
+            for axis in (-2, -3)
+        ),
         *((f"nan {axis}", "ValueError", "xi[2] contains NaN") for axis in (-2, -3)),
         *((f"flipped {axis}", "DomainError", "V at batch index 2") for axis in (-2, -3)),
         *((f"stuck {axis}", "ConvergenceError", "did not converge") for axis in (-2, -3)),
@@ -101,7 +104,9 @@ def test_every_rank_raises(ranks, name, kind, text):
         assert raised == kind
         assert text in message
         if kind == "ConvergenceError":
-            assert_close(iterate.numpy(), script.arrays_of("batch")["xi"], 0.05)
+            with pytest.raises(st.ConvergenceError) as plain:
+                st.log(*map(script.arrays_of("batch").get, "UV"), max_iter=0, tol=1e-30)
+            assert_close(iterate.numpy(), plain.value.iterate, 1e-12)
 
 
 def test_arguments_broadcast_and_promote(ranks):

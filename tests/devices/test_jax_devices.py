@@ -24,7 +24,6 @@ def reads(monkeypatch):
     return found
 
 
-@pytest.mark.longer(method=["polar_light"])
 @pytest.mark.parametrize("method", truth.CLOSED_FORM)
 def test_an_eager_call_reads_once_and_compiles_once(reads, rng, method):
     U, xi = sample(rng, 9, 3, norm=0.9)

@@ -89,7 +89,6 @@ def test_a_gather_would_be_seen():
     assert moved_whole(236)
 
 
-@pytest.mark.longer(name=["retract polar_light", "norm"])
 @pytest.mark.parametrize("name", [name for name in calls.ALL if name not in SLOW_TWINS])
 def test_rows_on_an_explicit_mesh(nothing_tall_moves, name):
     with within(mesh := mesh_of("explicit")):

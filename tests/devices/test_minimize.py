@@ -12,8 +12,6 @@ from stiefel_any.backends import get_backend
 both_solvers = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
 
 
-@pytest.mark.longer("torch")
-@pytest.mark.sampled("torch", batch=[()])
 @both_solvers
 @pytest.mark.parametrize("batch", [(), (3,)], ids=str)
 def test_a_few_reads_for_each_evaluation(device, rng, batch, solver):  # noqa: F811
@@ -38,7 +36,7 @@ def test_a_few_reads_for_each_evaluation(device, rng, batch, solver):  # noqa: F
 
 
 @pytest.mark.longer
-@pytest.mark.sampled(compiled=[True])
+@pytest.mark.sampled
 @pytest.mark.xdist_group("meshes")
 @pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
 @pytest.mark.usefixtures("nothing_tall_moves")

@@ -16,7 +16,7 @@ from truth import CLOSED_FORM, DISTINCT, H, assert_close, defect, eps, frame, sa
 import stiefel_any as st
 from stiefel_any import subspaces
 from stiefel_any.backends import get_backend
-from stiefel_any.backends._linalg import elementary, equations
+from stiefel_any.backends._linalg import equations, polynomial
 from stiefel_any.integrations.torch import constrain
 
 
@@ -66,7 +66,6 @@ def unit_steps(rng, dtype, shape):
     return U.astype(dtype), [(xi / np.linalg.norm(xi)).astype(dtype) for xi in steps]
 
 
-@pytest.mark.longer(dtype=["float32", "complex128"], shape=[(30, 10)])
 @pytest.mark.parametrize("method", DISTINCT)
 @pytest.mark.parametrize("shape", [(7, 2), (30, 10), (72, 66)], ids=str)
 def test_a_unit_step_reads_once_and_uploads_nothing(device, rng, dtype, method, shape):
@@ -95,7 +94,6 @@ OTHERS = {
 }
 
 
-@pytest.mark.longer(dtype=["complex128"])
 @pytest.mark.parametrize("name", OTHERS)
 def test_so_do_the_other_closed_forms(device, rng, dtype, name):
     U, steps = unit_steps(rng, dtype, (30, 10))
@@ -148,7 +146,7 @@ def test_rough_frames_read_twice_at_most(device, rng, method):
 
 
 def test_heavy_matrices_spend_a_read_on_the_length_of_their_series(device, rng, monkeypatch):
-    monkeypatch.setattr(elementary, "HEAVY_WORK", 70**3)
+    monkeypatch.setattr(polynomial, "HEAVY_WORK", 70**3)
     U, steps = unit_steps(rng, "float64", (150, 70))
     for xi in (0.01 * steps[0], *steps):
         found, counts = counted(device, st.retract, U, xi, first=(U, 0 * xi))
@@ -198,7 +196,6 @@ def test_one_long_step_under_vmap_is_noticed(rng):
     assert_close(V.numpy(), st.retract(U, xi), 1e-13)
 
 
-@pytest.mark.longer(columns=[40])
 @pytest.mark.parametrize("stored", [torch.float32, torch.bfloat16], ids=str)
 @pytest.mark.parametrize("method", DISTINCT)
 @pytest.mark.parametrize("columns", [4, 40])
@@ -220,7 +217,6 @@ def test_a_step_of_constrain(rng, method, stored, columns):
         optimizer.step()
 
 
-@pytest.mark.longer(batch=[()])
 @pytest.mark.parametrize("batch", [(), (2,)], ids=str)
 def test_inverse_qr_takes_few_operations(rng, batch):
     U = frame(rng, *batch, 460, 450).astype("float32")
@@ -235,7 +231,6 @@ def test_inverse_qr_takes_few_operations(rng, batch):
     assert counts.operations < 300
 
 
-@pytest.mark.longer(p=[1, 9, 65])
 @pytest.mark.parametrize("p", [1, 2, 8, 9, 63, 64, 65, 130])
 def test_inverse_qr_by_levels_holds_on_the_whole_chart(device, rng, double, monkeypatch, p):
     monkeypatch.setattr(equations, "DEVICE_LEAF", 100)

@@ -13,10 +13,7 @@ from stiefel_any import subspaces
 from stiefel_any._distances import tiles
 
 pytestmark = [
-    pytest.mark.longer("jax"),
-    pytest.mark.longer("torch", "strict", "cupy", "dask", dtype=["float64"], shape=[(13, 2)]),
-    pytest.mark.sampled("jax", dtype=["float64"], shape=[(13, 2)], space=[subspaces]),
-    pytest.mark.sampled("strict", "cupy", "dask", dtype=["float64", "complex64"]),
+    pytest.mark.sampled("jax"),
 ]
 both = pytest.mark.parametrize("space", [st, subspaces], ids=["frames", "spans"])
 
@@ -80,7 +77,7 @@ def test_walks_with_steps_of_any_size(exponents, spans):
     assert (abs(space.pairwise_distances(points) - expected) < 1e-14 + 3e-12 * expected).all()
 
 
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_right_angles_copies_and_signs(lib):
     I = np.eye(9)
     points = np.stack([I[:, :2], -I[:, :2], I[:, [1, 0]], I[:, 1:3], I[:, 2:4]])
@@ -99,8 +96,7 @@ def test_far_frames_and_metrics(rng):
 
 
 @both
-@pytest.mark.sampled("jax")
-@pytest.mark.longer("strict", "cupy", "dask")
+@pytest.mark.sampled("jax", count=0)
 def test_mass(lib, rng, space):
     points, w = around(rng, frame(rng, 13, 2), [0, 1e-9, 0.5, 0.7]), rng.uniform(0.1, 9, 13)
     expected, B = pair_by_pair(space, points, points), np.diag(w) + 0.05
@@ -112,8 +108,7 @@ def test_mass(lib, rng, space):
 
 
 @both
-@pytest.mark.sampled("jax")
-@pytest.mark.longer("strict", "cupy", "dask")
+@pytest.mark.sampled("jax", count=0)
 def test_few_frames_lists_and_rough_input(lib, rng, space):
     points = around(rng, frame(rng, 13, 2), [0, 0.3, 0.5])
     expected = pair_by_pair(space, points, points)
@@ -163,7 +158,7 @@ def test_autograd(rng, space):
 
 
 @pytest.mark.longer
-@pytest.mark.sampled(space=[subspaces])
+@pytest.mark.sampled
 @both
 def test_jit(rng, space):
     jax = pytest.importorskip("jax")
@@ -177,7 +172,7 @@ def test_jit(rng, space):
 
 
 @pytest.mark.usefixtures("small_tiles")
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_errors_name_the_frames(lib, rng):
     points = np.stack([truth.rotation(a) for a in np.linspace(0, 1, 6)])
     others = points * np.where(np.arange(6) == 5, 2, 1)[:, None, None]

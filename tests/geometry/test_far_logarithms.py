@@ -18,7 +18,6 @@ def only_the_engine(monkeypatch):
     return lambda: monkeypatch.setattr(NumPyBackend, "_run_generic", None)
 
 
-@pytest.mark.longer("jax", "dask")
 @pytest.mark.parametrize("metric", ["euclidean", "canonical", 2.0])
 def test_rotations_agree_with_scipy(lib, metric):
     U, V = Rotation.random(400, 0).as_matrix().reshape(2, -1, 3, 3)
@@ -43,7 +42,6 @@ def test_a_half_turn_does_not_spoil_its_neighbours():
     assert_close(np.linalg.norm(xi, axis=(1, 2)), np.sqrt(2) * np.array([np.pi, 3]), 1e-6)
 
 
-@pytest.mark.longer("jax", "dask")
 def test_single_columns_follow_great_circles(lib, rng):
     u, w = frame(rng, 9, 2).T[..., None]
     angles = np.array([0, 1e-9, 1, 3, np.pi - 1e-7])[:, None, None]

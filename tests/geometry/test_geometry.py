@@ -9,14 +9,7 @@ from truth import H, assert_close, eps, frame, gaussian, sample
 import stiefel_any as st
 
 pytestmark = [
-    pytest.mark.sampled(
-        "jax", dtype=["float64", "complex64"], beta=[1.0, 0.5, 0.75], shape=[(12, 3)]
-    ),
-    pytest.mark.longer("torch", "strict", "cupy", "dask", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer(
-        "jax", dtype=["float64"], double=["float64"], beta=[1.0, 0.75], metric=["euclidean"]
-    ),
+    pytest.mark.sampled("jax"),
 ]
 
 BETAS = [1.0, 0.5, 0.75, 1.5]
@@ -59,8 +52,6 @@ def test_exp_satisfies_the_geodesic_equation(lib, rng, beta):
     assert_close(a, -force, 1e-6)
 
 
-@pytest.mark.longer(beta=[1.0, 0.5])
-@pytest.mark.longer("jax", "strict", "cupy", "dask")
 @pytest.mark.parametrize("shape", [(12, 3), (4, 4), (5, 4)], ids=str)
 @pytest.mark.parametrize("beta", [1.0, 0.5, 0.6, 0.75, 1.5])
 def test_log_finds_the_generating_tangent(lib, rng, shape, beta):
@@ -85,9 +76,7 @@ def test_log_of_a_wide_frame(rng, beta):
     assert_close(st.log(U, truth.exp(U, xi, beta), metric=beta), xi, 1e-11)
 
 
-@pytest.mark.sampled("jax", metric=["euclidean"])
-@pytest.mark.longer("strict", "cupy", "dask", angle=[2.0])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("metric", ["euclidean", "canonical"])
 @pytest.mark.parametrize("angle", [1e-8, 1.0, np.pi / 2, 2.0, 3.0, np.pi - 1e-7, np.pi])
 def test_distance_on_the_sphere(lib, rng, metric, angle):
@@ -97,9 +86,7 @@ def test_distance_on_the_sphere(lib, rng, metric, angle):
     assert_close(truth.exp(U, lib.call(st.log, U, V, metric=metric)), V, 1e-13)
 
 
-@pytest.mark.sampled("jax", dtype=["complex64"], metric=[0.5, 1.0])
-@pytest.mark.longer("strict", "cupy", "dask", metric=[0.75])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("metric", [1.0, 0.5, 0.75])
 def test_log_between_unrelated_frames(lib, rng, dtype, metric):
     U, V = frame(rng, 2, 5, 7, 3, dtype=dtype)
@@ -109,11 +96,7 @@ def test_log_between_unrelated_frames(lib, rng, dtype, metric):
     assert_close(np.stack(ends), V, 200 * eps(dtype))
 
 
-@pytest.mark.sampled("jax", "strict", "cupy", "dask", metric=[1.0])
-@pytest.mark.sampled("strict", "cupy", "dask", shape=[(5, 4)])
-@pytest.mark.sampled("mlx", shape=[(4, 4)])
-@pytest.mark.longer("torch", metric=[1.0])
-@pytest.mark.longer("jax", "strict", "cupy", "dask")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("metric", [1.0, 0.5])
 @pytest.mark.parametrize("shape", [(12, 3), (4, 4), (5, 4)], ids=str)
 def test_log_of_flipped_swapped_and_orthogonal_columns(lib, rng, metric, shape):
@@ -142,7 +125,6 @@ def test_log_where_gauss_newton_alone_stalls():
     assert (truth.length(U, found) < truth.length(U, np.stack(steps)) + 1e-11).all()
 
 
-@pytest.mark.longer(beta=[3.0])
 @pytest.mark.parametrize("beta", [0.1, 3.0, 8.0])
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
 def test_log_between_unrelated_frames_in_any_metric(rng, dtype, beta):
@@ -150,7 +132,6 @@ def test_log_between_unrelated_frames_in_any_metric(rng, dtype, beta):
     assert_maps_back(U, st.log(U.astype(dtype), V, metric=beta), V, beta, 200 * eps(dtype))
 
 
-@pytest.mark.longer(signs=[(-1, 1, 1)], beta=[1.0])
 @pytest.mark.parametrize("signs", [(-1, 1, 1), (-1, -1, 1), (-1, -1, -1)], ids=str)
 @pytest.mark.parametrize("beta", [1.0, 0.5])
 def test_log_beside_a_point_that_many_geodesics_reach(rng, signs, beta):
@@ -162,7 +143,6 @@ def test_log_beside_a_point_that_many_geodesics_reach(rng, signs, beta):
     assert (truth.length(U, found, beta) < np.pi * signs.count(-1) ** 0.5 + 1e-3).all()
 
 
-@pytest.mark.longer("jax")
 def test_log_of_square_frames_with_opposite_determinants(lib, rng):
     U = frame(rng, 3, 3)
     V = np.stack([U, U * [1, 1, -1]])
@@ -171,7 +151,6 @@ def test_log_of_square_frames_with_opposite_determinants(lib, rng):
     assert np.isnan(lib.call(st.distance, U, V, check=False)).tolist() == [False, True]
 
 
-@pytest.mark.longer("jax")
 def test_log_reports_its_last_iterate(eager, rng):
     U, xi = sample(rng, 7, 3, norm=2.5)
     V = truth.exp(U, xi)

@@ -42,7 +42,6 @@ def test_reaches_far_targets(kind):
     assert layer.weight is W and type(W) is nn.Parameter
 
 
-@pytest.mark.longer(method=["polar"])
 @pytest.mark.parametrize("method", DISTINCT)
 @pytest.mark.parametrize(
     ("shape", "count", "rate"),
@@ -116,7 +115,6 @@ def test_no_drift(method, columns):
 
 
 @problems
-@pytest.mark.longer(problem=["procrustes"], name=["Adam", "LBFGS"])
 @pytest.mark.parametrize(
     ("name", "options", "steps"),
     [

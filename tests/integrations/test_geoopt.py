@@ -13,7 +13,6 @@ Stiefel, close = st.integrations.geoopt.Stiefel, torch.testing.assert_close
 
 
 @problems
-@pytest.mark.longer(problem=["procrustes"], optimizer=["RiemannianAdam"])
 @pytest.mark.parametrize(
     ("optimizer", "options"),
     [

@@ -15,7 +15,6 @@ def test_a_missing_library_names_its_extra(extra):
 
 
 @pytest.mark.parametrize("name", ["torch._constrain", "torch._layer", "optax"])
-@pytest.mark.longer(name=["torch._constrain", "torch._layer"])
 def test_docstring_examples(name):
     pytest.importorskip(name.partition(".")[0])
     result = doctest.testmod(importlib.import_module(f"stiefel_any.integrations.{name}"))

@@ -19,7 +19,6 @@ def seed():
     torch.manual_seed(0)
 
 
-@pytest.mark.longer(method=[None])
 @pytest.mark.parametrize("kind", LAYERS)
 @pytest.mark.parametrize("method", [None, *DISTINCT])
 def test_layers_train_to_the_nearest_frame(kind, method):
@@ -30,7 +29,6 @@ def test_layers_train_to_the_nearest_frame(kind, method):
     assert weight_defect(layer.weight) < 1e-5
 
 
-@pytest.mark.longer(kind=["wide"])
 @pytest.mark.parametrize("kind", LAYERS)
 def test_the_default_reaches_far_targets(kind):
     layer = orthogonal(LAYERS[kind]())
@@ -96,7 +94,6 @@ def test_a_tall_layer_allocates_nothing_larger_than_its_weight():
     assert weight_defect(layer.weight) < 1e-5
 
 
-@pytest.mark.longer(method=[None, "exp"], distance=[0.4])
 @pytest.mark.parametrize("method", [None, *DISTINCT])
 @pytest.mark.parametrize(
     ("shape", "distance", "dtype"),
@@ -195,7 +192,6 @@ def test_rebase_keeps_the_weight_and_its_storage(kind, method):
     assert layer.parametrizations.weight.original.data_ptr() == address
 
 
-@pytest.mark.longer(name=["SGD"])
 @pytest.mark.parametrize("name", ["SGD", "Adagrad", "ASGD"])
 def test_rebase_leads_a_chart_to_far_targets(name):
     layer = orthogonal(nn.Linear(2, 5), method="polar")

@@ -27,7 +27,6 @@ def scanned(optimizer, loss, params, steps, extra=lambda *_: {}):
     return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[0][0]
 
 
-@pytest.mark.longer(method=["polar"])
 @pytest.mark.parametrize(("method", "field"), [("polar", complex), ("cayley", float)])
 def test_a_step_of_sgd_is_a_retraction_from_the_nearest_frame(rng, method, field):
     Y, Z = gaussian(rng, (2, 7, 3), field)

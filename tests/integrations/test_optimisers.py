@@ -54,7 +54,6 @@ def test_gradients_that_are_freed_early(by, method):
     assert task.error() < 1e-3
 
 
-@pytest.mark.longer(method=["polar"])
 @pytest.mark.parametrize("method", ["polar", "cayley"])
 @pytest.mark.parametrize("name", ["Lookahead", "TRAC", "timm", "bare"])
 def test_wrappers(name, method):

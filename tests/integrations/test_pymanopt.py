@@ -145,7 +145,6 @@ def test_pymanopts_checks_of_gradient_and_hessian(rng, diagnostics, capsys, k, d
     assert max(abs(float(text)) for text in residuals) < 1e-13
 
 
-@pytest.mark.longer(method=["polar_light"], double=["float64"])
 @pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize(("method", "order"), [("polar_light", 3), ("polar", 3), ("qr", 2)])
 def test_pymanopts_check_of_the_retraction(diagnostics, method, order, double):

@@ -19,9 +19,7 @@ from sklearn.pipeline import make_pipeline
 from stiefel_any.integrations.sklearn import TangentSpace
 
 pytestmark = [
-    pytest.mark.longer("jax", "strict", "dask"),
-    pytest.mark.longer("torch", "cupy", dtype=["float64"]),
-    pytest.mark.sampled("jax"),
+    pytest.mark.sampled("jax", count=0),
 ]
 kinds = pytest.mark.parametrize("kind", ["frame", "subspace"])
 

@@ -9,11 +9,6 @@ from truth import DISTINCT, assert_close, defect, frame
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"], method=["polar_light"]),
-    pytest.mark.longer("strict", "cupy", "dask", method=["polar_light", "qr"]),
-]
-
 KINDS = ["linear", "cubic", "hermite", "rbf"]
 
 
@@ -43,7 +38,7 @@ class Path:
 X = np.array([0.5, 0.0, 1.0, 0.2, 0.85])  # unsorted and uneven
 
 
-@pytest.mark.sampled("jax", method=["polar_light", "qr", "exp"])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", DISTINCT)
 def test_passes_through_its_data_and_stays_near_the_path(lib, rng, kind, method):
@@ -54,7 +49,6 @@ def test_passes_through_its_data_and_stays_near_the_path(lib, rng, kind, method)
     assert_close(frames, path.at(queries), 0.03 if kind in ("linear", "rbf") else 2e-3)
 
 
-@pytest.mark.longer(double=["float64"])
 @pytest.mark.parametrize(("kind", "order"), [("linear", 2), ("cubic", 4), ("hermite", 4)])
 @pytest.mark.parametrize("method", DISTINCT)
 def test_order(rng, double, kind, order, method):
@@ -69,7 +63,6 @@ def test_order(rng, double, kind, order, method):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.25)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("kind", ["cubic", "hermite"])
 @pytest.mark.parametrize("method", ["polar_light", "qr", "exp"])
 def test_the_derivative_is_continuous(lib, rng, kind, method):
@@ -89,7 +82,6 @@ def test_linear_is_the_papers_scheme_and_extends_its_end_pieces(lib, rng):
         assert_close(lib.host(f(x)), expected, 1e-13)
 
 
-@pytest.mark.longer("jax", "strict", "cupy", "dask")
 def test_two_samples_give_the_geodesic(lib, rng):
     U, xi = truth.sample(rng, 7, 3, norm=2)
     points = lib.array(np.stack([truth.exp(U, xi), U]))
@@ -98,7 +90,6 @@ def test_two_samples_give_the_geodesic(lib, rng):
         assert_close(lib.host(f(1.5)), truth.exp(U, xi / 4), 1e-13)
 
 
-@pytest.mark.longer("jax")
 def test_a_path_that_leaves_every_single_chart(lib):
     def circle(angles):
         return np.stack([np.cos(angles), np.sin(angles)], axis=1)[..., None]
@@ -111,7 +102,6 @@ def test_a_path_that_leaves_every_single_chart(lib):
     )
 
 
-@pytest.mark.longer("jax")
 def test_several_parameters(lib, rng):
     """Thin-plate splines reproduce tangents that are linear in the parameters."""
     U, xi = truth.sample(rng, 7, 3)
@@ -131,7 +121,6 @@ def test_several_parameters(lib, rng):
         f([0, 0, 0])
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("kind", KINDS)
 def test_owns_its_data_and_pickles(lib, rng, kind):
     path, x = Path(rng), np.sort(X)
@@ -147,7 +136,6 @@ def test_owns_its_data_and_pickles(lib, rng, kind):
     assert lib.host(f([])).shape == (0, 7, 3)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("kind", KINDS[:2] + KINDS[3:])
 def test_neighbours_outside_each_others_chart(eager, rng, kind):
     points = Path(rng).at(X)
@@ -182,7 +170,6 @@ def test_bad_input(parameters, options, message):
         st.interpolate(parameters, [np.eye(2)] * 3, **options)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("kind", KINDS)
 def test_extrapolating_until_it_overflows(eager, rng, kind):
     with pytest.raises(ValueError, match="too long"):
@@ -202,8 +189,7 @@ def test_bad_queries():
 
 @pytest.mark.parametrize("space", [st, st.subspaces], ids=["frames", "spans"])
 @pytest.mark.parametrize("scale", ["linear", "log"])
-@pytest.mark.longer("jax", "strict", "cupy", "dask")
-@pytest.mark.sampled("jax", "strict", "cupy", "dask", dtype=["float64"], scale=["log"], space=[st])
+@pytest.mark.sampled("jax")
 def test_a_number_takes_the_cubic_that_an_array_takes(lib, rng, dtype, space, scale):
     x, w = np.array([4, 2, 2.5, 3.2]), rng.uniform(0.5, 2, 7)
     points = Path(rng, np.result_type(dtype, float)).at(x / 4) / np.sqrt(w)[:, None]

@@ -13,11 +13,7 @@ from stiefel_any import subspaces
 from stiefel_any._interpolation import smoothers
 
 pytestmark = [
-    pytest.mark.longer("jax"),
-    pytest.mark.longer("torch", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"]),
-    pytest.mark.sampled("jax", dtype=["float64"], shape=[(7, 3)]),
-    pytest.mark.sampled("strict", "cupy", "dask", dtype=["float64", "complex64"]),
+    pytest.mark.sampled("jax"),
 ]
 both = pytest.mark.parametrize("space", [st, subspaces], ids=["frames", "spans"])
 QUERIES = np.linspace(0, 1, 41)
@@ -58,7 +54,6 @@ def scrambled(rng, space, points):
 
 
 @pytest.mark.parametrize("shape", [(7, 3), (4, 1), (3, 3)])
-@pytest.mark.longer(shape=[(7, 3)])
 def test_a_number_gives_scipys_spline(lib, rng, dtype, shape):
     x = np.sort([0, 1, *rng.random(6)])
     points, order = noisy(rng, surface(rng, 2, shape, dtype)(x), 0.1), rng.permutation(8)
@@ -72,7 +67,7 @@ def test_a_number_gives_scipys_spline(lib, rng, dtype, shape):
 
 
 @pytest.mark.parametrize("flat", [False, True])
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_several_parameters_give_scipys_thin_plate(lib, rng, flat):
     x, q = np.array([[0, 0], [1, 1], [1, 1], *rng.random((9, 2))]), rng.random((4, 2))
     x, q = (x[:, [0, 0]], q[:, [0, 0]]) if flat else (x, q)
@@ -86,7 +81,6 @@ def test_several_parameters_give_scipys_thin_plate(lib, rng, flat):
 @pytest.mark.parametrize(
     ("count", "length", "noise"), [(30, 1.5, 0.2), (50, 1, 0.15), (50, 7, 0.15), (80, 20, 0.05)]
 )
-@pytest.mark.longer(length=[1.5, 7])
 def test_auto_is_near_the_best_penalty(rng, space, count, length, noise):
     path, x = surface(rng, length), np.linspace(0, 1, count)
     points, exact = noisy(rng, path(x), noise), path(QUERIES)
@@ -113,7 +107,7 @@ def test_auto_over_two_parameters(rng, space, length):
 
 @both
 @pytest.mark.parametrize("width", [1, 2])
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_auto_and_mass_agree_between_libraries(lib, rng, dtype, space, width):
     x, w = rng.random((12, width)), rng.uniform(0.1, 9, 9)
     points, root = noisy(rng, surface(rng, 1.5, (9, 2), dtype)(x), 0.1), np.sqrt(w)[:, None]
@@ -212,7 +206,7 @@ def test_autograd(rng, space, width):
 
 
 @pytest.mark.longer
-@pytest.mark.sampled(space=[st])
+@pytest.mark.sampled
 @both
 def test_jit(rng, space):
     jax = pytest.importorskip("jax")
@@ -230,7 +224,7 @@ def test_jit(rng, space):
 
 @pytest.mark.parametrize("turn", [[[1, 0], [0, -1]], -np.eye(2), [[0, 1], [1, 0]]])
 @pytest.mark.parametrize("width", [1, 2])
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_flips_do_not_pass_for_noise(lib, rng, turn, width):
     x = rng.random((8, width))
     points = surface(rng, 0.5, (6, 2))(x)
@@ -269,7 +263,6 @@ def tumbling(count=200):
     return t, Rotation.from_euler("zyx", t[:, None] * [0.5, 0.6, 1]).as_matrix()
 
 
-@pytest.mark.longer("jax", "dask")
 @pytest.mark.filterwarnings("ignore:The frames nearly cancel")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_square_frames_keep_their_determinant(lib, sign):

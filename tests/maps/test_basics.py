@@ -6,12 +6,6 @@ from truth import H, assert_close, defect, eps, frame, gaussian, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.longer("torch", "strict", "cupy", "dask", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"]),
-]
-
 
 @pytest.mark.parametrize("power", [0, 0.1, 0.45, 0.7])
 def test_project_is_the_polar_factor_at_any_condition_and_scale(lib, rng, dtype, power):

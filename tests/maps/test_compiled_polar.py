@@ -8,7 +8,6 @@ from truth import H, assert_close, defect, eps, frame
 import stiefel_any as st
 
 
-@pytest.mark.longer(shape=[(20, 3)], dtype=["float64"])
 @pytest.mark.parametrize("shape", [(20, 3), (8, 8)], ids=str)
 def test_any_condition_up_to_rounding(rng, dtype, shape):
     jax, e = Library("jax"), eps(dtype)

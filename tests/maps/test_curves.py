@@ -7,18 +7,10 @@ from truth import DISTINCT, assert_close, defect, eps, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.sampled("jax", dtype=["float64", "complex64"]),
-    pytest.mark.longer("torch", "strict", "cupy", "dask", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"], method=["polar_light"]),
-]
-
 SHORT = ["short_quasi_geodesic", "short_quasi_geodesic_cayley"]
 TIMES = [0, 1, 0.3, -1.5, 2.5]
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("method", DISTINCT)
 def test_curve_is_the_retraction_of_the_scaled_step(lib, rng, dtype, method):
     U = truth.frame(rng, 7, 3, dtype=dtype)
@@ -42,9 +34,7 @@ def test_geodesics_of_any_metric(lib, rng, beta):
     assert_close(frames, [truth.exp(U, t * xi, beta) for t in (1, -1.8)], 2e-14)
 
 
-@pytest.mark.sampled("jax", shape=[(7, 3), (3, 3)])
-@pytest.mark.longer("strict", "cupy", "dask", shape=[(7, 3)])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("method", DISTINCT + SHORT)
 @pytest.mark.parametrize("shape", [(7, 3), (4, 3), (3, 3), (5, 1)], ids=str)
 def test_connect_meets_both_ends(lib, rng, method, shape):

@@ -12,7 +12,6 @@ from stiefel_any import subspaces
 from stiefel_any.geometry import exponential
 from stiefel_any.geometry.logarithm import shooting
 
-pytestmark = [pytest.mark.longer("jax"), pytest.mark.longer("strict", "cupy", "dask")]
 DIFFERENTIATING = pytest.mark.parametrize("library", ["torch", "jax"])
 
 
@@ -61,7 +60,7 @@ def along_a_line(lib, rng, pair, name):
     return ours, exact
 
 
-@pytest.mark.sampled("jax", pair=["10 × 8", "repeated"], name=["largest", "squares"])
+@pytest.mark.sampled("jax")
 @DIFFERENTIATING
 @pytest.mark.parametrize("name", LOSSES)
 @pytest.mark.parametrize("pair", PAIRS)
@@ -102,7 +101,7 @@ def test_the_squared_norm_at_zero_has_a_gradient_and_no_wrong_hessian(rng, libra
             assert lib.call(outer(inner(square)), 1e-9) == pytest.approx(2)
 
 
-@pytest.mark.sampled("jax", "dask", dtype=["float32"], variance=[4e4])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("digits", [None, 4])
 @pytest.mark.parametrize("variance", [4e4, 1e9])
 def test_tangents_at_an_optimum_are_accepted(lib, rng, dtype, variance, digits):
@@ -139,7 +138,7 @@ def test_a_cleaned_tangent_keeps_its_derivative(rng, library):
     assert_close(lib.call(loss, Z, U, weights), expected, 1e-5)
 
 
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 @pytest.mark.parametrize("shape", [(7, 3), (3, 3), (7, 5)], ids=str)
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 @pytest.mark.parametrize("spoilt", [0, 1])
@@ -188,9 +187,7 @@ SETS = {
 }
 
 
-@pytest.mark.longer("torch")
-@pytest.mark.sampled("strict", "cupy", "dask", shared=[True], light=["graded", "zero"])
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("light", LIGHT)
 @pytest.mark.parametrize("name", SETS)
@@ -213,8 +210,7 @@ def test_every_form_of_a_graded_mass(rng, form):
     assert defect(np.sqrt(w)[:, None] * found) < 100 * eps(found)
 
 
-@pytest.mark.longer("torch")
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 @pytest.mark.parametrize("n", [6, 12])
 def test_zero_weights_drop_their_rows(lib, rng, n):
     arrays, w = triple(rng, n - 2, 3), np.r_[0, np.linspace(1, 2, n - 2), 0]
@@ -240,7 +236,7 @@ def test_zero_weights_have_no_inverse(eager):
             eager.call(function, U, *[0 * U] * count, mass=mass)
 
 
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_zero_weights_give_a_geodesic_no_room(eager):
     U, V = np.eye(3, 2), np.eye(3, 2) * [1, -1]
     assert eager.call(st.distance, U, V, mass=eager.array([1.0, 1, 2])) == pytest.approx(np.pi)

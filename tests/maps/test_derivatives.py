@@ -11,16 +11,7 @@ from truth import CLOSED_FORM, DISTINCT, H, assert_close, gaussian, sample
 import stiefel_any as st
 
 pytestmark = [
-    pytest.mark.sampled("jax", name=["zero", "repeated", "generic"]),
-    pytest.mark.longer(
-        "jax",
-        double=["float64"],
-        method=["polar_light"],
-        name=["generic"],
-        norm=[1],
-        kind=["cubic"],
-    ),
-    pytest.mark.longer("torch", double=["complex128"], name=["zero", "generic"]),
+    pytest.mark.sampled("jax"),
 ]
 
 torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
@@ -66,11 +57,7 @@ def place(rng, name, dtype="float64"):
     return sample(rng, *((3, 3) if name == "square" else (7, 3)), dtype=dtype, **PLACES[name])
 
 
-@pytest.mark.sampled(
-    "jax",
-    name=["repeated", "generic"],
-    method=["polar_light", "polar", "cayley", "qr", "quasi_geodesic", "exp"],
-)
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("method", DISTINCT)
 @pytest.mark.parametrize("name", PLACES)
 def test_retractions_and_inverses(auto, rng, double, method, name):
@@ -79,8 +66,7 @@ def test_retractions_and_inverses(auto, rng, double, method, name):
     auto.check(partial(st.inverse_retract, method=method), U, truth.retract(U, xi, method))
 
 
-@pytest.mark.sampled("jax", name=["repeated"], method=["polar_light", "cayley", "qr", "exp"])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("method", [m for m in DISTINCT if m != "exp_canonical"])
 @pytest.mark.parametrize("name", ["zero", "repeated"])
 def test_second_derivatives(auto, rng, method, name):
@@ -92,13 +78,11 @@ def test_second_derivatives(auto, rng, method, name):
         )
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("method", DISTINCT)
 def test_long_rank_deficient_steps(auto, rng, method):
     auto.check(partial(st.retract, method=method), *sample(rng, 7, 3, norm=30, kind="rank one"))
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("method", ["polar_light", "quasi_geodesic", "exp"])
 def test_inverses_far_out(auto, rng, method):
     U, xi = sample(rng, 7, 3, norm=2.9 * (1 if method == "exp" else 2**0.5), kind="K = 0")
@@ -119,8 +103,6 @@ def test_there_and_back_has_the_identity_as_derivative(auto, rng, double, method
     assert_close(change, eta, 1e-12)
 
 
-@pytest.mark.sampled("jax", double=["float64"])
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("name", PLACES)
 def test_project_and_distance(auto, rng, double, name):
     U, xi = place(rng, name, double)
@@ -128,12 +110,10 @@ def test_project_and_distance(auto, rng, double, name):
     auto.check(lambda U, V: st.distance(U, V, metric=0.7) ** 2, U, truth.exp(U, xi, 0.7))
 
 
-@pytest.mark.longer("jax")
 def test_cayley_of_a_wide_frame(auto, rng):
     auto.check(partial(st.retract, method="cayley", check=False), *sample(rng, 38, 36))
 
 
-@pytest.mark.longer("jax")
 def test_project_of_a_general_matrix(auto, rng):
     auto.check(st.project, gaussian(rng, (7, 3)) * [1, 10, 0.1], order=2)
 
@@ -145,10 +125,7 @@ def test_the_gradient_of_half_the_squared_distance_is_minus_the_logarithm(auto, 
     assert_close(auto.call(auto.func.grad(lambda U: st.distance(U, V) ** 2 / 2), U), -xi, 1e-11)
 
 
-@pytest.mark.sampled(
-    "jax", double=["float64"], name=["zero", "generic"], method=["polar_light", "exp", SHORT[0]]
-)
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("method", ["polar_light", "exp", *SHORT])
 @pytest.mark.parametrize("name", PLACES)
 def test_connect(auto, rng, double, method, name):
@@ -156,7 +133,6 @@ def test_connect(auto, rng, double, method, name):
     auto.check(lambda U, V: st.connect(U, V, method=method)([0.3, 1.4]), U, truth.exp(U, xi))
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("method", ["polar_light", "short_quasi_geodesic"])
 def test_curves_by_their_time(auto, rng, method):
     U, xi = place(rng, "generic")
@@ -164,8 +140,7 @@ def test_curves_by_their_time(auto, rng, method):
     auto.check(lambda U, xi, t: st.curve(U, xi)(t), U, 0 * xi, 0.4)
 
 
-@pytest.mark.sampled("jax", kind=["cubic", "rbf"])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("kind", ["linear", "cubic", "hermite", "rbf"])
 @pytest.mark.parametrize("name", ["zero", "generic"])
 def test_interpolants_by_data_and_query(auto, rng, kind, name):
@@ -205,8 +180,7 @@ def test_primitives_at_the_identity(auto, rng):
     assert_close(auto.jvp(b.logm_unitary, np.eye(3), D - H(D)), D - H(D), 1e-15)
 
 
-@pytest.mark.sampled("jax", inner=["jacrev"])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("outer", ["jacfwd", "jacrev"])
 @pytest.mark.parametrize("inner", ["jacfwd", "jacrev"])
 def test_a_second_derivative_of_log_raises(auto, rng, outer, inner):

@@ -72,7 +72,6 @@ def test_decades_are_told_of_the_logarithmic_scale(interpolate, kind):
     assert tilt(interpolate(x, tilted(x / 500), kind=kind)(5000)) == pytest.approx(10, abs=0.3)
 
 
-@pytest.mark.longer("jax")
 def test_decades_on_every_library(lib):
     with pytest.warns(st.ChartWarning, match='scale="log"'):
         st.interpolate([1, 100, 1e4], lib.array(tilted([0, 10, 20])), kind="rbf")
@@ -111,7 +110,6 @@ def test_one_far_sample(x):
     assert tilt(subspaces.interpolate(x, points, kind="rbf")(0.5)) == pytest.approx(0.5, abs=0.1)
 
 
-@pytest.mark.longer("jax")
 def test_a_stretching_chart_names_one_that_does_not(lib):
     points = lib.array(tilted([80, 0]))
     with pytest.warns(
@@ -149,8 +147,6 @@ def test_an_outlier_in_a_mean():
     assert tilt(st.barycenter(points, method="quasi_geodesic").point) == pytest.approx(0.89)
 
 
-@pytest.mark.longer("jax")
-@pytest.mark.longer("torch", "strict", "cupy", "dask", method=["polar_light"])
 @pytest.mark.parametrize("method", ["polar_light", "exp"])
 def test_columns_that_mix(lib, rng, method):
     U, xi = truth.sample(rng, 7, 3, norm=0.2, kind="A = 0")
@@ -170,8 +166,7 @@ def test_the_papers_experiments_draw_no_warning():
         assert_close(st.interpolate([0.1, 0.5, 0.9], bases, method=method)(0.5), bases[1], 1e-11)
 
 
-@pytest.mark.sampled("jax", kind=["linear", "rbf"])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("how", ["torch.vmap", "jax.jit"])
 @pytest.mark.parametrize("kind", ["linear", "cubic", "rbf"])
 @pytest.mark.parametrize("integer", ["int64", "int32"])

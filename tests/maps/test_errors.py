@@ -10,11 +10,6 @@ from truth import CLOSED_FORM, assert_close, frame, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.longer("jax", method=["polar_light"], precision=["float64"], p=[3]),
-    pytest.mark.longer("strict", "cupy", "dask", precision=["float64"]),
-]
-
 MAPS = [st.retract, st.inverse_retract, st.exp, st.log, st.curve, st.connect, st.project_tangent]
 
 

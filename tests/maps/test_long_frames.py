@@ -30,9 +30,7 @@ def transformed(how, function):
     return lambda *X: lib.call(function, *(np.stack([x, x]) for x in X))[1]
 
 
-@pytest.mark.longer(n=[4000, 50_001])
-@pytest.mark.longer("jax")
-@pytest.mark.sampled("jax", n=[10**6])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize(
     ("n", "p", "dtype"),
     [(4000, 3, "float32"), (50_001, 3, "float32"), (10**6, 3, "float32"), (30_000, 9, "complex64")],
@@ -44,7 +42,6 @@ def test_a_constant_column_stays_orthonormal(rng, how, n, p, dtype):
     assert defect(transformed(how, st.retract)(U, xi)) < 100 * EPS
 
 
-@pytest.mark.longer(n=[60_000])
 @pytest.mark.parametrize("n", [60_000, 10**6])
 def test_a_stack_of_them_is_accepted(lib, rng, n):
     U = np.stack([long_pair(rng, n)[0]] * 2)
@@ -52,8 +49,7 @@ def test_a_stack_of_them_is_accepted(lib, rng, n):
     assert_close(lib.call(st.project_tangent, U, U), 0 * U, 100 * EPS / n**0.5)
 
 
-@pytest.mark.longer("jax")
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 @pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
 def test_maps_that_factorise_or_take_one_column(rng, library):
     lib, (U, xi) = Library(library), long_pair(rng, 60_000)
@@ -63,7 +59,6 @@ def test_maps_that_factorise_or_take_one_column(rng, library):
     assert defect(lib.host(middle)) < 100 * EPS
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("library", ["torch", "jax"])
 def test_gradients_keep_their_digits(rng, library):
     lib, (U, xi) = Library(library), long_pair(rng, 100_000)

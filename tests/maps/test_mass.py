@@ -108,8 +108,6 @@ def compare(lib, rng, name, form, shape, dtype="float64", tolerance=1e-11):
     assert_close(R @ result if tall else result, CALLS[name](*given, None), tolerance)
 
 
-@pytest.mark.sampled("jax", double=["float64"])
-@pytest.mark.longer("jax", "dask", "strict", "cupy", double=["float64"], name=FEW)
 @pytest.mark.parametrize("name", CALLS)
 def test_agrees_with_the_plain_function(lib, rng, double, name):
     compare(lib, rng, name, "sparse" if lib.name == "dask" else "dense", (7, 3), double)
@@ -120,7 +118,6 @@ FORMS += [(name, "sparse") for name in ("numpy", "torch", "jax", "dask")]
 FORMS += [("numpy", "operator"), ("numpy", "function"), ("torch", "function"), ("cupy", "function")]
 
 
-@pytest.mark.longer("jax", "dask", name=FEW[:1])
 @pytest.mark.parametrize(("library", "form"), FORMS)
 @pytest.mark.parametrize("name", FEW)
 def test_every_form(rng, library, form, name):
@@ -169,7 +166,6 @@ def test_a_step_so_long_that_it_needs_an_svd(rng):
     assert_close(R @ V, st.retract(U, xi, method="cayley"), 1e-6)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize(("library", "form"), [*FORMS, ("numpy", "dense"), ("strict", "dense")])
 def test_the_gradient_represents_the_derivative(rng, library, form):
     lib, (B, _) = Library(library), graded(7)
@@ -211,8 +207,7 @@ def test_a_small_mass_does_not_hide_a_bad_tangent():
         st.retract(U, 0.01 * U, mass=w)
 
 
-@pytest.mark.sampled("jax", name=["project", "retract cayley", "retract polar_light"])
-@pytest.mark.longer("jax", name=["retract polar_light"], form=["dense"])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("library", ["torch", "jax"])
 @pytest.mark.parametrize("form", ["weights", "dense"])
 @pytest.mark.parametrize(

@@ -15,13 +15,6 @@ from truth import CLOSED_FORM, DISTINCT, assert_close, frame, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.sampled("jax", dtype=["float64", "complex64"]),
-    pytest.mark.longer("torch", "strict", "cupy", "dask", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"]),
-]
-
 
 @pytest.mark.parametrize("name", ALL)
 def test_same_library_dtype_and_device_and_inputs_untouched(lib, rng, dtype, name):
@@ -38,7 +31,6 @@ def test_same_library_dtype_and_device_and_inputs_untouched(lib, rng, dtype, nam
         assert result is not X
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("name", ALL)
 def test_half_precision_is_computed_in_single(lib, rng, name):
     if lib.name == "strict":
@@ -49,7 +41,6 @@ def test_half_precision_is_computed_in_single(lib, rng, name):
     assert_close(result, ALL[name](*given), 3e-3)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("library", ["torch", "jax"])
 @pytest.mark.parametrize("name", ALL)
 def test_bfloat16(rng, library, name):
@@ -147,7 +138,6 @@ def test_memory_layouts(rng, tmp_path, name, n):
         assert_close(result, ALL[name](*given), 1e-13)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("name", CALLS)
 def test_batches_broadcast(lib, rng, name):
     U = frame(rng, 2, 1, 7, 3)
@@ -160,7 +150,6 @@ def test_batches_broadcast(lib, rng, name):
     assert_close(lib.call(CALLS[name], U, xi, V), expected, 1e-13)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("name", CALLS)
 def test_many_frames_and_one_step(eager, rng, name):
     U, xi, V = triple(rng, 7, 3)
@@ -170,7 +159,6 @@ def test_many_frames_and_one_step(eager, rng, name):
     assert_close(result, [CALLS[name](U, xi, V)] * 2, 1e-13)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("name", CALLS)
 def test_empty_batches(lib, name):
     none = np.empty((0, 7, 3))
@@ -233,7 +221,6 @@ assert not optional & set(sys.modules), optional & set(sys.modules)
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
 
 
-@pytest.mark.longer("jax")
 def test_calls_from_many_threads(eager, rng):
     U, xi = sample(rng, 32, 7, 3)
     methods = DISTINCT * 4

@@ -99,7 +99,6 @@ def test_values_follow_the_definitions(case, method):
     assert_close(np.sin(subspaces.angles(U, V, mass=w)), sines[::-1], 1e-14)
 
 
-@pytest.mark.longer("strict", "cupy", "dask")
 @pytest.mark.parametrize("library", ["numpy", "torch", "strict", "cupy", "dask"])
 @settings(max_examples=80)
 @given(cases(), NAMES)
@@ -129,8 +128,7 @@ def check_gradient(library, case, name):
         assert found == pytest.approx((4 * near - far) / 3, abs=error)
 
 
-@pytest.mark.longer(name=["squared angles", "subspace log", "retract polar_light", "inverse exp"])
-@pytest.mark.sampled(name=[name for name in MAPS if name != "barycenter"])
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", MAPS)
 @settings(max_examples=12)
 @given(cases())

@@ -9,13 +9,6 @@ from truth import CLOSED_FORM, DISTINCT, POLAR_AND_QR, H, assert_close, defect, 
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.sampled("jax", dtype=["float64", "complex64"]),
-    pytest.mark.longer("torch", "strict", "cupy", "dask", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"], method=["polar_light"]),
-]
-
 every_method = pytest.mark.parametrize("method", DISTINCT)
 KINDS = ["generic", "A = 0", "K = 0", "rank one", "repeated"]
 
@@ -38,7 +31,6 @@ def test_matches_the_definition_for_every_kind_of_step(lib, rng, dtype, method):
         assert_close(V, [truth.retract(U, xi, method) for xi in steps], 50 * eps(dtype))
 
 
-@pytest.mark.longer("jax")
 @every_method
 @pytest.mark.parametrize("shape", [(5, 1), (3, 3), (4, 3), (1, 1)], ids=str)
 def test_extreme_shapes(lib, rng, method, shape):
@@ -46,9 +38,7 @@ def test_extreme_shapes(lib, rng, method, shape):
     assert_close(there_and_back(lib, U, xi, method, 200), truth.retract(U, xi, method), 1e-14)
 
 
-@pytest.mark.sampled("jax", norm=[6])
-@pytest.mark.longer("jax", "strict", "cupy", "dask")
-@pytest.mark.longer(norm=[6])
+@pytest.mark.sampled("jax")
 @every_method
 @pytest.mark.parametrize("norm", [1, 6])
 def test_wide_frames(eager, rng, method, norm):
@@ -56,8 +46,6 @@ def test_wide_frames(eager, rng, method, norm):
     assert_close(there_and_back(eager, U, xi, method, 200), truth.retract(U, xi, method), 1e-14)
 
 
-@pytest.mark.sampled(dtype=["float64", "complex64"])
-@pytest.mark.longer(dtype=["float64"], method=["polar_light", "cayley", "qr"])
 @every_method
 @pytest.mark.parametrize("shape", [(30_001, 12), (2, 9000, 33), (8301, 100)], ids=str)
 @pytest.mark.parametrize("library", ["numpy", "torch"])
@@ -83,8 +71,6 @@ def test_tall_frames_without_the_engine(rng, without_engine, method):
     assert_close(st.inverse_retract(U, st.retract(U, xi, method=method), method=method), xi, 1e-15)
 
 
-@pytest.mark.sampled("jax", double=["float64"])
-@pytest.mark.longer("jax", "strict", "cupy", "dask")
 @every_method
 @pytest.mark.parametrize("norm", [0.1, 1.5])
 def test_many_tiny_frames(lib, rng, double, method, norm):
@@ -93,7 +79,6 @@ def test_many_tiny_frames(lib, rng, double, method, norm):
     assert_close(V, [truth.retract(*pair, method) for pair in zip(U, xi, strict=True)], 1e-14)
 
 
-@pytest.mark.longer("jax")
 @every_method
 def test_sphere_in_closed_form(lib, method):
     U, xi = np.eye(5, 1), 1.3 * np.eye(5, 1, -2)
@@ -103,7 +88,6 @@ def test_sphere_in_closed_form(lib, method):
     assert_close(there_and_back(lib, U, xi, method, 100), expected, 1e-15)
 
 
-@pytest.mark.longer("strict", "cupy", "dask", angle=[3.0])
 @pytest.mark.parametrize("angle", [np.pi / 2, 3.0, np.pi - 1e-6])
 @pytest.mark.parametrize("method", [m for m in DISTINCT if m not in ("polar", "qr")])
 def test_plane_rotations_up_to_a_half_turn(lib, rng, method, angle):
@@ -117,7 +101,6 @@ def test_plane_rotations_up_to_a_half_turn(lib, rng, method, angle):
         assert_close(xi, expected, 1e-14 * size / (np.pi - angle))
 
 
-@pytest.mark.longer("strict", "cupy", "dask", metric=["euclidean"])
 @every_method
 @pytest.mark.parametrize("metric", ["euclidean", "canonical"])
 def test_order(lib, rng, method, metric):
@@ -134,7 +117,6 @@ def test_order(lib, rng, method, metric):
         assert np.log2(errors[0] / errors[1]) == pytest.approx(3 if second else 2, abs=0.02)
 
 
-@pytest.mark.longer("jax", "strict", "cupy", "dask")
 @every_method
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_long_steps_against_mpmath(lib, rng, method, precision):
@@ -154,7 +136,6 @@ def test_long_steps_against_mpmath(lib, rng, method, precision):
         assert_close(result, expected, 20 * eps(precision) * max(norm, 1))
 
 
-@pytest.mark.longer("jax")
 @every_method
 def test_long_steps_stay_orthonormal(lib, rng, dtype, method):
     U = frame(rng, 7, 3, dtype=dtype)
@@ -164,7 +145,6 @@ def test_long_steps_stay_orthonormal(lib, rng, dtype, method):
         assert defect(lib.call(st.retract, U, xi, method=method)) < 100 * eps(dtype)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("method", [m for m in CLOSED_FORM if m != "cholesky_qr"])
 def test_an_inverse_maps_back_or_is_nan(eager, rng, dtype, method):
     U, V = frame(rng, 70, 7, 3, dtype=dtype), frame(rng, 70, 7, 3, dtype=dtype)
@@ -194,7 +174,6 @@ def test_qr_keeps_the_signs_of_the_columns(lib, rng):
     assert_close(np.tril(R, -1), np.zeros((3, 3)), 1e-13)
 
 
-@pytest.mark.longer(method=["polar_light"])
 @every_method
 def test_ten_thousand_single_precision_steps(rng, method):
     U, pushes = (
@@ -274,8 +253,7 @@ def test_agrees_with_pymanopt_and_geoopt(lib, rng):
     assert_close(lib.call(st.retract, U, xi + U @ U.T @ xi, method="cayley"), cayley, 1e-13)
 
 
-@pytest.mark.longer("jax", "dask", "strict", "cupy", method=["polar_light"], shape=[(5, 5)])
-@pytest.mark.sampled("jax", "dask", double=["float64"], method=["polar_light", "qr"])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("method", DISTINCT)
 @pytest.mark.parametrize("shape", [(9, 4), (5, 5)], ids=str)
 def test_a_step_along_the_tangent_part(lib, rng, double, method, shape):

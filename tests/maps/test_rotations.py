@@ -25,7 +25,6 @@ def with_singular_values(rng, *values):
     return left * values @ right
 
 
-@pytest.mark.longer("jax", "dask", n=[3], real=["float64"])
 @pytest.mark.parametrize("n", [1, 2, 3, 12])
 @pytest.mark.parametrize("real", ["float32", "float64"])
 def test_the_nearest_rotation(lib, rng, n, real):
@@ -49,7 +48,6 @@ def test_it_agrees_with_scipy_on_kabschs_problem(rng):
     )
 
 
-@pytest.mark.longer("jax", "dask")
 def test_with_a_mass_matrix(lib, rng):
     Y, w = gaussian(rng, (6, 3, 3)), rng.uniform(1, 9, 3)
     R = lib.call(st.project, Y, proper=True, mass=lib.array(w))

@@ -31,13 +31,7 @@ def transformed(name, f):
     return partial(Library(library).call, transform(f))
 
 
-@pytest.mark.sampled(
-    "jax",
-    name=["jax.jit"],
-    method=["polar_light", "polar", "cayley", "qr", "quasi_geodesic", "exp"],
-)
-@pytest.mark.longer("torch", method=["polar_light", "qr", "exp"])
-@pytest.mark.longer("jax", method=["polar_light"], name=["jax.jit"])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("name", TRANSFORMS)
 @pytest.mark.parametrize("method", DISTINCT)
 def test_there_and_back(rng, name, method):
@@ -59,8 +53,7 @@ def test_there_and_back(rng, name, method):
         assert np.isnan(result[1]).all()
 
 
-@pytest.mark.sampled("jax", name=["jax.vmap"])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_a_logarithm_that_fails_is_nan(rng, name):
     U = frame(rng, 3, 3, 3)
@@ -71,7 +64,6 @@ def test_a_logarithm_that_fails_is_nan(rng, name):
     assert np.isnan(lengths[1:]).all()
 
 
-@pytest.mark.longer("jax", name=["jax.jit"])
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_the_other_functions(rng, name):
     def f(U, Z):
@@ -89,7 +81,6 @@ def test_the_other_functions(rng, name):
     assert_close(transformed(name, f)(U, Z), expected, 1e-4)
 
 
-@pytest.mark.longer("jax", name=["jax.jit"])
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_align(rng, name):
     def f(U, V):
@@ -102,8 +93,7 @@ def test_align(rng, name):
         assert_close(transformed(name, f)(U[0], V[0]), f(U[0], V[0]), 1e-13)
 
 
-@pytest.mark.sampled("jax", name=["jax.jit"])
-@pytest.mark.longer("jax")
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("name", ["jax.jit", "jax.vmap", "torch.vmap"])
 def test_curves_and_interpolants_with_a_traced_query(rng, name):
     lib, (U, xi) = Library(TRANSFORMS[name][0]), truth.sample(rng, 7, 3)
@@ -123,7 +113,6 @@ def test_curves_and_interpolants_with_a_traced_query(rng, name):
     assert_close(c(queries), st.curve(U, xi)(queries), 1e-14)
 
 
-@pytest.mark.longer(method=["qr"])
 @pytest.mark.parametrize("method", ["polar_light", "qr", "exp"])
 @pytest.mark.parametrize("how", ["jit of grad", "grad of compile", "vmap of grad"])
 def test_gradients(rng, how, method):

@@ -13,11 +13,6 @@ from truth import DISTINCT, H, assert_close, eps, gaussian, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.longer("torch", "strict", "cupy", "dask", double=["complex128"], beta=[0.8]),
-    pytest.mark.longer("jax", double=["float64"], beta=[0.8], method=["polar_light"]),
-]
-
 BETAS = [1.0, 0.5, 0.8, 2.0]
 KINDS = ["generic", "K = 0", "rank one", "repeated"]
 
@@ -71,7 +66,6 @@ def test_transport_is_the_derivative_of_the_retraction(lib, rng, double, method)
     assert_close(carried, differenced(U, xi, eta, method), 2e-12)
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("beta", [0.1, 0.8, 3.0])
 def test_transport_by_any_exponential(lib, rng, double, beta):
     U, xi, eta = three(rng, 7, 3, dtype=double, norm=2.0)
@@ -182,7 +176,6 @@ def test_hessian_agrees_with_pymanopt(rng):
     assert_close(st.riemannian_hessian(U, Z, product, xi), expected, 1e-14)
 
 
-@pytest.mark.longer("torch", "strict", "cupy", "dask", name=NEW)
 @pytest.mark.parametrize("lib", ["numpy", "torch", "strict", "cupy", "dask"], indirect=True)
 @pytest.mark.parametrize("name", MAPS)
 def test_batches_broadcast_in_single_precision(lib, rng, name):
@@ -196,8 +189,6 @@ def test_batches_broadcast_in_single_precision(lib, rng, name):
     assert lib.call(MAPS[name], U, xi[:0], eta).shape == (2, 0, 7, 3)
 
 
-@pytest.mark.longer("torch", "strict", "cupy", "dask", name=NEW, form=["dense"])
-@pytest.mark.longer("jax", name=["hessian"], form=["weights"])
 @pytest.mark.parametrize("name", MAPS)
 @pytest.mark.parametrize("form", ["weights", "dense"])
 def test_a_mass_matrix_is_a_change_of_variables(lib, rng, name, form):
@@ -215,7 +206,6 @@ def test_a_mass_matrix_is_a_change_of_variables(lib, rng, name, form):
         assert_close(R @ lib.call(function, *arrays, mass=B), MAPS[name](U, xi, eta), 1e-12)
 
 
-@pytest.mark.longer(name=["qr", "hessian"], place=["zero"])
 @pytest.mark.parametrize(
     ("name", "place"),
     [(name, "zero") for name in [*NEW, "qr", "exp"]]
@@ -234,7 +224,6 @@ def test_derivatives(rng, name, place):
         assert lib.module.autograd.gradgradcheck(MAPS[name], arrays, **options)
 
 
-@pytest.mark.longer("jax", "torch", how=["torch.vmap"])
 @pytest.mark.parametrize("how", ["jax.jit", "torch.vmap", "torch.compile"])
 @pytest.mark.parametrize("name", NEW)
 def test_under_transforms(rng, how, name):
@@ -252,7 +241,7 @@ def test_under_transforms(rng, how, name):
         assert_close(lib.call(f, U, xi, eta), MAPS[name](U, xi, eta), 1e-12)
 
 
-@pytest.mark.sampled(name=["polar_light"])
+@pytest.mark.sampled
 @pytest.mark.longer
 @pytest.mark.parametrize("name", ["polar_light", "parallel"])
 def test_jit_of_grad(rng, name):
@@ -269,7 +258,6 @@ def test_jit_of_grad(rng, name):
         )
 
 
-@pytest.mark.longer("jax", "strict", "cupy")
 @pytest.mark.parametrize("function", [st.transport, st.parallel_transport])
 def test_transports_name_the_bad_argument(lib, rng, function):
     U, xi, eta = three(rng, 7, 3)
@@ -284,7 +272,6 @@ def test_transports_name_the_bad_argument(lib, rng, function):
             lib.call(function, *arrays)
 
 
-@pytest.mark.longer("jax", "strict", "cupy")
 def test_hessian_names_the_bad_argument(lib, rng):
     U, xi, Z = three(rng, 7, 3)
     for arrays, message in [

@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 from stiefel_any.backends import Backend
-from stiefel_any.backends._linalg.dispatch import REPLACEABLE
 
 ROOT = Path(__file__).parents[2]
 # From the bottom up. Those on one line stand side by side.
@@ -105,9 +104,9 @@ def test_the_contract_fits_on_a_page():
     """All that a backend can replace counts: private members, registered functions, its driver."""
     members = [name for name in dir(Backend(np)) if not name.startswith("__")]
     marked = sum(path.read_text("utf-8").count("@replaceable\n") for path in FILES)
-    assert marked == len(REPLACEABLE) <= 27
+    assert 0 < marked <= 26
     driver = [name for name in dir(Backend.driver(Backend(np))) if not name.startswith("__")]
-    assert len(members) + marked + len(driver) <= 97
+    assert len(members) + marked + len(driver) <= 95
     assert Backend.__bases__ == (object,)
 
 

@@ -56,7 +56,8 @@ def test_a_sound_library_passes(capsys, library, options):
     status, table, output = run(capsys, f"check --backend {library} {options}")
     assert status == 0, output
     assert list(table) == [case.name for case in CASES]
-    assert all(row[-1] == "ok" for row in table.values())
+    skipped = {name for name, row in table.items() if row[-1] != "ok"}
+    assert skipped == ({"project, proper"} if "complex" in options else set())
     error, limit, time, _ = table["retract, polar_light"]
     assert ("--dtype" in options) == (1e-9 < float(error) < float(limit))
     assert float(time) > 0

@@ -7,7 +7,7 @@ import pytest
 from libraries import Library
 
 import stiefel_any as st
-from stiefel_any._cli import hardware, main, namespaces
+from stiefel_any._cli import experiments, hardware, main, namespaces
 from stiefel_any._cli.experiments import accuracy, applications, timings
 from stiefel_any._cli.experiments.setting import Setting
 
@@ -40,7 +40,6 @@ def test_the_demo_covers_what_is_installed_and_names_what_is_not(capsys, monkeyp
     assert "jax is not installed: pip install '.[jax]'" in output
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
 def test_the_demo_on_random_frames(capsys, library):
     assert (
@@ -163,7 +162,6 @@ def setting(request):
     return Setting(Library(request.param).array(np.empty(0)))
 
 
-@pytest.mark.longer(setting=["numpy"])
 def test_tables_1_and_2(setting):
     tables = accuracy.curves(setting, [100, 50])[0], accuracy.inverses(setting, [50])[0]
     assert [len(table.rows) for table in tables] == [4, 4]
@@ -182,16 +180,19 @@ def test_tables_1_and_2(setting):
     ids=["curves", "inverses", "timings", "barycenter"],
 )
 @pytest.mark.longer
-def test_experiments_on_a_device_that_is_not_current(monkeypatch, experiment):
+def test_experiments_on_a_device_that_is_not_current(monkeypatch, tmp_path, experiment):
     monkeypatch.setitem(applications.TABLE_4, (12, 3), [(None, None)] * 5)
     near = st.project(np.eye(12, 3) + 0.02 * np.random.default_rng(0).random((3, 12, 3)))
     monkeypatch.setattr(Setting, "triangle", lambda self, *_: hardware.place(near, self.like))
-    cupy = Library("cupy").module
+    cupy, tables = Library("cupy").module, []
     if cupy.cuda.runtime.getDeviceCount() < 2:
         pytest.skip("needs two GPUs")
-    table = experiment(Setting(hardware.empty("cupy", "cuda:1")))[0]
-    assert table.rows
-    assert all(np.isfinite(x) for row in table.rows for x in row if isinstance(x, float))
+    monkeypatch.setitem(
+        experiments.EXPERIMENTS, "own", lambda s: tables.extend(experiment(s)) or []
+    )
+    experiments.reproduce("own", hardware.empty("cupy", "cuda:1"), False, tmp_path)
+    assert tables[0].rows
+    assert all(np.isfinite(x) for row in tables[0].rows for x in row if isinstance(x, float))
 
 
 @pytest.mark.longer
@@ -206,7 +207,7 @@ def test_table_4():
     assert min(canonical, key=lambda r: r["distance"])["method"] == "cayley"
 
 
-@pytest.mark.sampled(setting=["numpy", "torch"])
+@pytest.mark.sampled
 @pytest.mark.longer
 def test_the_timing_experiments_run(setting):
     assert len(timings.growth(setting, 40, [3, 5]).rows) == 2 * 4 * 2

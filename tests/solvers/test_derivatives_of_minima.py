@@ -30,8 +30,7 @@ def derivative(way, f):
     return float((modes.jit(gradient) if how == "jit" else gradient)(s))
 
 
-@pytest.mark.longer("jax")
-@pytest.mark.sampled("jax", double=["complex128"], kinds=["subspace"], way=WAYS[4:])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("kinds", ["frame", "subspace"])
 @pytest.mark.parametrize("way", WAYS)
 def test_a_batch_of_eigenspaces_with_a_mass_matrix(rng, double, way, kinds):
@@ -58,8 +57,7 @@ def test_a_batch_of_eigenspaces_with_a_mass_matrix(rng, double, way, kinds):
     assert derivative(way, ours) == pytest.approx((exact(1e-5) - exact(-1e-5)) / 2e-5, abs=1e-6)
 
 
-@pytest.mark.longer("jax")
-@pytest.mark.sampled("jax", way=["jax.grad"], given=[False])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("given", [False, True])
 @pytest.mark.parametrize("way", WAYS)
 def test_a_rotation_and_an_offset_in_other_units(rng, way, given):
@@ -119,7 +117,6 @@ def test_the_backward_pass_sees_the_data_of_its_own_call(rng):
     assert_close(torch.autograd.grad(U[0, 0], data)[0].numpy(), expected.numpy(), 1e-8)
 
 
-@pytest.mark.longer("jax", "dask", "strict", "cupy")
 def test_rotations_from_random_starts_are_all_proper(lib, rng):
     targets, start = lib.array(Rotation.random(30, 0).as_matrix()), frame(rng, 30, 3, 3)
     start[::2, :, 0] *= -1

@@ -14,7 +14,6 @@ from truth import assert_close, defect, frame, gaussian
 import stiefel_any as st
 
 both_solvers = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
-pytestmark = pytest.mark.longer(dtype=["float64", "complex64"])
 RNG = np.random.default_rng(1)
 C, START = hermitian(RNG, 10), frame(RNG, 10, 3)
 COST, GRADIENT = quadratic(C)
@@ -125,7 +124,6 @@ def test_a_wrong_hessian_is_only_slow(hessian):
     assert abs(minimize(hessian=hessian, solver="trust_region", tol=1e-6).cost - 6) < 1e-10
 
 
-@pytest.mark.longer("jax", solver=["lbfgs"])
 @both_solvers
 def test_each_problem_has_its_own_end(eager, rng, solver):
     """Sound, not finite, with a wrong gradient, tiny, and at its solution."""
@@ -157,8 +155,7 @@ def test_messages_name_the_problem(rng):
         minimize(lambda U: COST(U) * [1, np.inf, 1], start[0])
 
 
-@pytest.mark.longer("jax")
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 @both_solvers
 def test_an_empty_batch(eager, solver):
     cost, gradient = quadratic(eager.array(C))

@@ -12,7 +12,7 @@ from truth import H, assert_close, defect, eps, frame, gaussian
 import stiefel_any as st
 from stiefel_any import subspaces
 
-longer, sampled = pytest.mark.longer, pytest.mark.sampled
+longer, sampled = pytest.mark.longer, pytest.mark.sampled(count=0)
 both_solvers = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
 
 

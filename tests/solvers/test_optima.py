@@ -17,7 +17,6 @@ from stiefel_any import subspaces
 
 pytestmark = [
     pytest.mark.parametrize("solver", ["lbfgs", "trust_region"]),
-    pytest.mark.longer(dtype=["float64", "complex64"]),
 ]
 
 

@@ -205,7 +205,6 @@ def check_varied(data, found, stiff):
     assert np.all(found.converged) and np.all(excess < 10 * np.finfo(U.dtype).eps * (6 + stiff))
 
 
-@pytest.mark.longer(real=["float32"])
 @precisions
 @settings(max_examples=5)
 @given(draw.integers(0, 9999))
@@ -215,7 +214,6 @@ def test_a_batch_of_any_units_offsets_and_stiffness(real, solver, seed):
 
 
 @pytest.mark.longer
-@pytest.mark.sampled(real=["float32"])
 @precisions
 def test_the_same_under_jit(real, solver):
     jax = pytest.importorskip("jax")

@@ -12,12 +12,6 @@ from truth import H, assert_close, defect, frame, gaussian
 import stiefel_any as st
 from stiefel_any import subspaces
 
-pytestmark = [
-    pytest.mark.sampled("jax", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"]),
-]
-
 
 def apart(rng, theta, n=7, dtype="float64", extra=0):
     """Scrambled bases at these principal angles; the first has `extra` more columns."""
@@ -58,7 +52,6 @@ def test_any_angles_come_back(theta, extra, seed):
         assert_same_span(subspaces.exp(U, xi), V, 2e-14)
 
 
-@pytest.mark.longer("jax")
 def test_angles_between_different_ranks_broadcast(lib, rng, double):
     U, V = frame(rng, 2, 1, 7, 5, dtype=double), frame(rng, 3, 7, 3, dtype=double)
     expected = [[linalg.subspace_angles(X[0], Y)[::-1] for Y in V] for X in U]
@@ -91,7 +84,6 @@ def test_connect_turns_evenly_even_through_a_right_angle(lib, rng, theta):
 
 
 @pytest.mark.parametrize("shape", [(5, 1), (4, 4), (4, 3), (0, 5, 2), (2, 3, 5, 2)], ids=str)
-@pytest.mark.longer("jax", "dask", "strict", "cupy")
 def test_edge_shapes(lib, rng, shape):
     U, V = frame(rng, 2, *shape)
     xi = lib.call(subspaces.log, U, V)
@@ -128,7 +120,6 @@ def test_unequal_ranks_are_told_to_truncate(function):
         function(np.eye(5, 3), np.eye(5, 2))
 
 
-@pytest.mark.longer("jax")
 def test_bad_input(lib):
     U = np.eye(7, 3)
     turn = U @ (np.eye(3, k=1) - np.eye(3, k=-1))
@@ -149,7 +140,6 @@ def everything(U, V):
     return W * subspaces.distance(U, V) + U * subspaces.angles(U, V[..., :2]).sum()
 
 
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("library", ["torch", "jax"])
 def test_derivatives(rng, library):
     lib, (U, V) = Library(library), apart(rng, [0.4, 0.4, 1.2])
@@ -164,7 +154,6 @@ def test_derivatives(rng, library):
     assert found == pytest.approx((loss(1e-6) - loss(-1e-6)) / 2e-6, abs=1e-7)
 
 
-@pytest.mark.longer(how=["torch.vmap"])
 @pytest.mark.parametrize("how", ["torch.vmap", "torch.compile", "jax.jit"])
 def test_under_tracing_even_at_a_right_angle(rng, how):
     lib, (U, V) = Library(how.partition(".")[0]), apart(rng, [0.1, 0.4, 1.2])

@@ -17,10 +17,6 @@ import stiefel_any as st
 from stiefel_any import subspaces
 
 pytestmark = [
-    pytest.mark.sampled("jax", dtype=["float64", "complex64"]),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["complex64"], double=["complex128"]),
-    pytest.mark.longer("torch", dtype=["float32"], double=["float64"]),
-    pytest.mark.longer("jax", dtype=["float64"], double=["float64"]),
     pytest.mark.filterwarnings("error::stiefel_any.ChartWarning"),
 ]
 kinds = pytest.mark.parametrize("kind", ["linear", "cubic", "rbf"])
@@ -93,7 +89,6 @@ def test_it_passes_through_its_spans_whatever_their_bases(lib, rng, dtype, kind)
 
 
 @kinds
-@pytest.mark.longer("jax", "dask", "strict", "cupy")
 def test_it_owns_its_data_and_pickles(lib, rng, kind):
     points = lib.array(path(rng)(X))
     f = subspaces.interpolate(X, points, kind=kind)
@@ -165,9 +160,7 @@ def test_several_parameters_against_the_dense_formula(rng, monkeypatch):
         assert_close(projector(V), projector(exp(C, np.tensordot(w, log(C, points), 1))), 1e-13)
 
 
-@pytest.mark.sampled("jax", name=["linear"])
-@pytest.mark.longer("jax")
-@pytest.mark.longer(name=["rbf"])
+@pytest.mark.sampled("jax")
 @pytest.mark.parametrize("library", ["torch", "jax"])
 @pytest.mark.parametrize("name", ["linear", "cubic", "rbf", "barycenter"])
 def test_derivatives_by_the_frames_and_the_query(rng, library, name):
@@ -187,9 +180,8 @@ def test_derivatives_by_the_frames_and_the_query(rng, library, name):
     assert found == pytest.approx((loss(1e-6) - loss(-1e-6)) / 2e-6, abs=1e-7)
 
 
-@pytest.mark.sampled("jax", kind=["linear"])
+@pytest.mark.sampled("jax")
 @kinds
-@pytest.mark.longer("jax")
 @pytest.mark.parametrize("how", ["torch.vmap", "jax.jit"])
 def test_built_and_queried_under_tracing(rng, how, kind):
     lib, points = Library(how.partition(".")[0]), scrambled(rng, path(rng)(X))

@@ -6,10 +6,7 @@ from truth import H, assert_close, eps, frame, tangent, widen
 from stiefel_any import subspaces
 
 pytestmark = [
-    pytest.mark.longer("jax"),
-    pytest.mark.longer("strict", "cupy", "dask", dtype=["float64"], norm=[1.0]),
-    pytest.mark.sampled("jax", dtype=["float64"], norm=[1.0]),
-    pytest.mark.sampled("strict", "cupy", "dask", dtype=["float64", "complex64"]),
+    pytest.mark.sampled("jax"),
 ]
 
 
@@ -26,7 +23,7 @@ def rotated(U, xi, eta):
 
 @pytest.mark.parametrize("norm", [0.0, 1.0, np.pi, 1e3])
 @pytest.mark.parametrize("shape", [(9, 3), (4, 3), (5, 1)])
-@pytest.mark.sampled("jax", "strict", "cupy", "dask", shape=[(9, 3)])
+@pytest.mark.sampled("jax")
 def test_against_the_ambient_rotation(lib, rng, dtype, shape, norm):
     U = frame(rng, *shape, dtype=dtype)
     xi, eta = horizontal(rng, U, norm), horizontal(rng, np.stack([U, U]))
@@ -36,7 +33,7 @@ def test_against_the_ambient_rotation(lib, rng, dtype, shape, norm):
     assert_close(H(carried) @ carried, H(eta) @ eta, 100 * eps(U))
 
 
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_the_velocity_leads_back(lib, rng):
     U = -np.eye(6, 2)
     xi = horizontal(rng, U, 1.2)
@@ -44,7 +41,7 @@ def test_the_velocity_leads_back(lib, rng):
     assert_close(subspaces.log(V, U), -velocity, 1e-14)
 
 
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_square_empty_and_mass(lib, rng):
     Q, U = frame(rng, 3, 3), frame(rng, 6, 2)
     assert_close(lib.call(subspaces.parallel_transport, Q, 0 * Q, 0 * Q), 0 * Q, 1e-15)
@@ -66,7 +63,7 @@ def test_autograd(rng, norm):
 
 
 @pytest.mark.longer
-@pytest.mark.sampled
+@pytest.mark.sampled(count=0)
 def test_jit(rng):
     jax, U = pytest.importorskip("jax"), frame(rng, 5, 2)
     arrays = U, horizontal(rng, U), horizontal(rng, U)
@@ -75,7 +72,7 @@ def test_jit(rng):
     )
 
 
-@pytest.mark.sampled("jax")
+@pytest.mark.sampled("jax", count=0)
 def test_errors_name_the_argument(lib, rng):
     U = frame(rng, 5, 2)
     xi, turn = horizontal(rng, U), U @ [[0, 1], [-1, 0]]

@@ -86,6 +86,7 @@ def probe(
         return al.choose(last.going, new, last)
 
     nowhere = Secant.of(problem, point, point, al.zero, mask)
+    nowhere = nowhere._replace(y=nowhere.s)  # both are zero, and memory peaks here
     first = _Trial(mask, point, nowhere, al.zero, al.zero > 0, al.zero + length)
     last, count = al.repeat(shorter, first, lambda trial: trial.going, _MOST_TRIALS)
     linear = last.steady >= 2
