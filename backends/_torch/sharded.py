@@ -75,8 +75,9 @@ class ShardedBackend(Backend):
     svd, eigh, inv = _on_whole("svd"), _on_whole("eigh"), _on_whole("inv")
 
     def gram(self, X: Array, Y: Array) -> Array:
-        product = X.mH @ Y
-        return split(product, axes_of(product))  # which adds up the ranks' partial sums
+        """The ranks' partial sums are added up, and so are those of the gradient."""
+        axes = axes_of(product := X.mH @ Y)
+        return joined(split(product, axes).to_local(), product.device_mesh, axes, product.shape)
 
     def device(self, x: Array) -> Any:
         return x.device_mesh

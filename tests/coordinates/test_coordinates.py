@@ -11,9 +11,7 @@ from truth import H, assert_close, eps, frame, sample, tangent
 import stiefel_any as st
 from stiefel_any import subspaces
 
-pytestmark = [
-    pytest.mark.sampled("jax"),
-]
+pytestmark = pytest.mark.sampled("jax")
 SHAPES = [(7, 3), (4, 1), (3, 3), (1, 1)]
 CHARTS = {"frames": st.chart, "spans": subspaces.chart}
 

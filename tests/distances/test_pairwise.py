@@ -12,9 +12,7 @@ import stiefel_any as st
 from stiefel_any import subspaces
 from stiefel_any._distances import tiles
 
-pytestmark = [
-    pytest.mark.sampled("jax"),
-]
+pytestmark = pytest.mark.sampled("jax")
 both = pytest.mark.parametrize("space", [st, subspaces], ids=["frames", "spans"])
 
 

@@ -8,9 +8,7 @@ from truth import H, assert_close, eps, frame, gaussian, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.sampled("jax"),
-]
+pytestmark = pytest.mark.sampled("jax")
 
 BETAS = [1.0, 0.5, 0.75, 1.5]
 
@@ -158,6 +156,13 @@ def test_log_reports_its_last_iterate(eager, rng):
         eager.call(st.log, U, V, max_iter=1)
     gap = np.linalg.norm(truth.exp(U, eager.host(caught.value.iterate)) - V)
     assert caught.value.residual == pytest.approx(gap, rel=1e-6)
+
+
+def test_a_failed_log_reports_its_best_attempt(eager, rng):
+    U, xi = sample(rng, 30, 3, norm=0.6)
+    with pytest.raises(st.ConvergenceError) as caught:
+        eager.call(st.log, U, truth.exp(U, xi), max_iter=0)
+    assert np.linalg.norm(eager.host(caught.value.iterate) - xi) < 0.05
 
 
 def test_log_honours_its_tolerance(lib, rng):

@@ -18,9 +18,7 @@ from sklearn.pipeline import make_pipeline
 
 from stiefel_any.integrations.sklearn import TangentSpace
 
-pytestmark = [
-    pytest.mark.sampled("jax", count=0),
-]
+pytestmark = pytest.mark.sampled("jax", count=0)
 kinds = pytest.mark.parametrize("kind", ["frame", "subspace"])
 
 

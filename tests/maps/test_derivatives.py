@@ -10,9 +10,7 @@ from truth import CLOSED_FORM, DISTINCT, H, assert_close, gaussian, sample
 
 import stiefel_any as st
 
-pytestmark = [
-    pytest.mark.sampled("jax"),
-]
+pytestmark = pytest.mark.sampled("jax")
 
 torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
 check_grads = pytest.importorskip("jax.test_util").check_grads

@@ -15,9 +15,7 @@ from truth import H, assert_close, defect, eps, frame, gaussian
 import stiefel_any as st
 from stiefel_any import subspaces
 
-pytestmark = [
-    pytest.mark.parametrize("solver", ["lbfgs", "trust_region"]),
-]
+pytestmark = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
 
 
 def check(family, seed, dtype, solver):

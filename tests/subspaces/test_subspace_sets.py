@@ -16,9 +16,7 @@ from truth import H, assert_close, defect, frame, gaussian
 import stiefel_any as st
 from stiefel_any import subspaces
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::stiefel_any.ChartWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("error::stiefel_any.ChartWarning")
 kinds = pytest.mark.parametrize("kind", ["linear", "cubic", "rbf"])
 
 

@@ -5,9 +5,7 @@ from truth import H, assert_close, eps, frame, tangent, widen
 
 from stiefel_any import subspaces
 
-pytestmark = [
-    pytest.mark.sampled("jax"),
-]
+pytestmark = pytest.mark.sampled("jax")
 
 
 def horizontal(rng, U, norm=1.0):

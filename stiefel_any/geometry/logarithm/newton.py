@@ -52,14 +52,14 @@ class _Iterate(NamedTuple):
     z: Array
     end: Array
     residual: Array
-    #: The least residual so far, and the steps since it last fell by a tenth.
+    #: The least residual so far, and the steps since it last fell by a tenth; -1 before the first.
     best: Array
     idle: Array
     active: Array
 
 
 def gauss_newton(b: Backend, target: Target, z: Array, wanted: Array) -> Solution:
-    """From the start z. Entries that are not `wanted` stay there, and each stops by itself."""
+    """From the start z. Entries that are not `wanted` are only measured; each stops by itself."""
     xp, (v, beta, tol, max_iter) = b.xp, target
     rounding = 32 * eps(b, v) * v.shape[-1] ** 0.5
 
@@ -81,8 +81,8 @@ def gauss_newton(b: Backend, target: Target, z: Array, wanted: Array) -> Solutio
         return _Iterate(z, end, residual, best, idle, s.active & sane & unfinished & patient)
 
     unknown = xp.full_like(b.norm(v), math.inf)
-    first = _Iterate(z, v, unknown, unknown, xp.zeros_like(unknown), wanted & (unknown > 0))
-    last = b.search(step, first, lambda s: indicator(b, s.active), max_iter + 1)
+    first = _Iterate(z, v, unknown, unknown, xp.full_like(unknown, -1), wanted & (unknown > 0))
+    last = b.search(step, first, lambda s: indicator(b, s.active | (s.idle < 0)), max_iter + 1)
     return Solution(last.z, last.residual)
 
 

@@ -197,7 +197,7 @@ def _shortest(b: Backend, target: Target, shot: Solution) -> Solution:
         )
         new = gauss_newton(b, target, start, active)
         shorter = _length(b, new.z, beta) < (1 - 1e-5) * _length(b, best.z, beta)
-        better = active & xp.where(
+        better = wanted(state) & xp.where(
             best.residual <= tol, (new.residual <= tol) & shorter, new.residual < best.residual
         )
         return Solution(*(xp.where(better, *x) for x in zip(new, best, strict=True))), attempt + 1
