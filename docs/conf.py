@@ -34,6 +34,7 @@ html_theme = "furo"
 html_title = project
 html_show_copyright = False
 html_math_renderer = "mathml"
+html_static_path, html_css_files = ["static"], ["math.css"]
 
 
 def _mathml(translator, node):

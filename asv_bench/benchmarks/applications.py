@@ -5,7 +5,7 @@ import numpy as np
 import stiefel_any as st
 from stiefel_any._cli.hardware import wait
 
-from .common import TARGETS, Array, on, path
+from .common import TARGETS, Array, gradient, on, path
 
 SIZES = {"usual": (2000, 20, 20), "rows x10": (20_000, 20, 20), "frames x10": (2000, 20, 200)}
 JOBS = ["align", "barycenter", "median", "linear", "cubic", "rbf"]
@@ -34,3 +34,25 @@ class Applications:
 
     def peakmem_job(self, job: str, *_: str) -> None:
         wait(run(job, self.frames))
+
+
+class Pooling:
+    """Many small means and their derivative by the weights, up to ten times the sets and frames."""
+
+    params = [["torch", "torch@cuda", "jax"], [(256, 6), (2560, 6), (256, 60)]]
+    param_names = ["library", "sets and frames"]
+    timeout = 240
+
+    def setup(self, library: str, size: tuple[int, int]) -> None:
+        weights = np.random.default_rng(0).uniform(0.1, 1, size)
+        self.frames, self.weights = on(library, "float64", path(16, 4, size[1]), weights)
+        self.time_forward_and_backward(library)
+
+    def time_forward_and_backward(self, library: str, *_: object) -> None:
+        def loss(weights: Array) -> Array:
+            return st.barycenter(self.frames, weights=weights).point.sum()
+
+        wait(gradient(library, loss, self.weights))
+
+    def peakmem_forward_and_backward(self, library: str, *_: object) -> None:
+        self.time_forward_and_backward(library)

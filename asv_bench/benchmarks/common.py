@@ -54,6 +54,15 @@ def there_and_back(U: Array, xi: Array, method: str = "polar_light") -> Array:
     return st.inverse_retract(U, st.retract(U, xi, method=method), method=method)
 
 
+def gradient(target: str, loss: Callable[[Array], Array], X: Array) -> Array:
+    if target == "jax":
+        import jax
+
+        return jax.grad(loss)(X)
+    loss(X := X.detach().requires_grad_()).backward()
+    return X.grad
+
+
 def peak_bytes(call: Callable[[], object]) -> int:
     """The most that NumPy holds during the call, beyond what was there before."""
     tracemalloc.start()

@@ -5,7 +5,7 @@ import numpy as np
 import stiefel_any as st
 from stiefel_any._cli.hardware import wait
 
-from .common import TARGETS, Array, on
+from .common import TARGETS, Array, gradient, on
 
 SIZES = {
     "tiny": (20, 3),
@@ -53,3 +53,27 @@ class Minimize:
 
     def peakmem_steps(self, solver: str, *_: str) -> None:
         wait(steps(solver, *self.arrays).point)
+
+
+class ByAutodiff:
+    """A whole search with no gradient given, and then also the derivative of its result."""
+
+    params = [["torch", "torch@cuda", "jax"], ["tiny", "usual"]]
+    param_names = ["library", "size"]
+    timeout = 240
+
+    def setup(self, library: str, size: str) -> None:
+        self.weights, self.target, self.start = on(library, "float64", *weighted_fit(SIZES[size]))
+        self.time_derivative(library)
+
+    def solve(self, target: Array, differentiable: bool) -> Array:
+        def cost(U: Array) -> Array:
+            return (self.weights * (U - 1.1 * target) ** 2).sum()
+
+        return st.minimize(cost, self.start, differentiable=differentiable).point
+
+    def time_search(self, *_: str) -> None:
+        wait(self.solve(self.target, False))
+
+    def time_derivative(self, library: str, *_: str) -> None:
+        wait(gradient(library, lambda target: self.solve(target, True).sum(), self.target))

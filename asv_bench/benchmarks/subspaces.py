@@ -25,6 +25,8 @@ OF_SPANS: dict[str, Callable[[Array, Any], Array]] = {
     "angles": lambda U, B: subspaces.angles(U[0], U[-1], mass=B),
     "log and exp": lambda U, B: subspaces.exp(U[0], subspaces.log(U[0], U[-1], mass=B), mass=B),
     "barycenter": lambda U, B: subspaces.barycenter(U, mass=B).point,
+    "chordal mean": lambda U, B: subspaces.barycenter(U, metric="chordal", mass=B).point,
+    "chordal table": lambda U, B: subspaces.pairwise_distances(U, metric="chordal", mass=B),
     "median": lambda U, B: subspaces.median(U, mass=B).point,
     **{kind: _interpolate(kind) for kind in ("linear", "cubic", "rbf")},
 }

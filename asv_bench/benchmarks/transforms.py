@@ -45,6 +45,33 @@ class Transformed:
         wait(self.call())
 
 
+class Projections:
+    """`project` under each of PyTorch's transforms, which should cost what the eager call does."""
+
+    params = [["backward", "func.grad", "compiled backward", "vmap"], ["small", "batched"]]
+    param_names = ["transform", "shape"]
+    timeout = 300
+
+    def setup(self, transform: str, shape: str) -> None:
+        U, xi = on("torch", "float32", *step(SHAPES[shape]))
+        import torch
+
+        def loss(X: Array) -> Array:
+            return (st.project(X) * xi).sum()
+
+        X, compiled = (U + xi).requires_grad_("backward" in transform), torch.compile(loss)
+        self.call = {
+            "backward": lambda: torch.autograd.grad(loss(X), X),
+            "func.grad": partial(torch.func.grad(loss), X),
+            "compiled backward": lambda: torch.autograd.grad(compiled(X), X),
+            "vmap": partial(torch.vmap(st.project), X[None]),
+        }[transform]
+        self.call()
+
+    def time_call(self, *_: str) -> None:
+        self.call()
+
+
 class Compiling:
     """The first call of a jitted map, tracing included, at 20 × 3 in float64."""
 

@@ -1,5 +1,6 @@
 """Minimising in MLX."""
 
+import warnings
 from collections.abc import Callable
 
 import mlx.core as mx
@@ -8,9 +9,14 @@ from .._frames.driver import Cost, Driver, Vector
 from .._linalg.equations import Operator
 from .._typing import Array
 
+_NESTED = (
+    "The cost holds arrays that an outer transform follows, and MLX's inner gradient cuts them "
+    "off, so derivatives by them may be zero. Pass gradient to minimize."
+)
+
 
 class MlxDriver(Driver):
-    differentiates = True
+    differentiates, _is_first = True, True
 
     def value_and_gradient(self, cost: Cost, x: Vector) -> tuple[Array, Vector]:
         def total(x: Vector) -> tuple[Array, Array]:
@@ -22,6 +28,9 @@ class MlxDriver(Driver):
                 )
             return value.sum(), value
 
+        if self._is_first and self.b.known(*x) and self.b.tracked(cost(x)):
+            warnings.warn(_NESTED, RuntimeWarning, stacklevel=2)
+        self._is_first = False
         (_, value), Z = mx.value_and_grad(total)(x)
         return value, Z
 

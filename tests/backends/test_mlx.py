@@ -89,7 +89,6 @@ def check_derivatives(rng, f, X, dtype="float64"):
     assert_close(np.vdot(gradient, D).real, np.vdot(G, slope).real, 5 * tolerance)
 
 
-@longer(name=["retract polar_light", "inverse qr", "distance", "cubic"], dtype=["float64"])
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
 @pytest.mark.parametrize("name", CALLS)
 def test_derivatives(rng, name, dtype):
@@ -118,7 +117,6 @@ def test_derivatives_at_degenerate_steps(rng, method, step):
     check_derivatives(rng, on_manifold, np.stack(sample(rng, 7, 3, **step)))
 
 
-@longer(method=["polar_light"])
 @pytest.mark.parametrize("method", CLOSED_FORM)
 def test_second_derivatives(rng, method):
     U, xi = sample(rng, 5, 2)
@@ -154,7 +152,6 @@ def test_what_has_no_derivative_says_so(rng):
         mx.grad(lambda xi: st.retract(U, xi).sum())(U)
 
 
-@longer(name=["retract polar_light", "inverse qr", "distance"])
 @pytest.mark.parametrize("name", CALLS)
 def test_tracing_gives_the_value_or_a_clear_error(rng, name):
     stacks = triple(rng, 2, 7, 3)
@@ -171,7 +168,6 @@ def test_tracing_gives_the_value_or_a_clear_error(rng, name):
     assert compiled(*first).shape == expected[0].shape
 
 
-@longer(method=["qr"], order=["vmap of grad"])
 @pytest.mark.parametrize("method", ["polar_light", "qr", "cayley"])
 @pytest.mark.parametrize("order", ["vmap of grad", "grad of vmap"])
 def test_gradients_under_vmap(rng, order, method):
@@ -215,7 +211,6 @@ def test_a_curve_of_singles_pickles(rng):
     assert_close(lib.host(pickle.loads(pickle.dumps(c))(0.4)), lib.host(c(0.4)), 0)
 
 
-@longer(solver=["lbfgs"], dtype=["float32"])
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex64"])
 @pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
 def test_minimize_by_autodiff(rng, solver, dtype):
@@ -226,6 +221,20 @@ def test_minimize_by_autodiff(rng, solver, dtype):
     U = lib.host(result.point)
     assert U.dtype == dtype
     assert_close(U @ H(U), W[:, :2] @ H(W[:, :2]), 30 * truth.eps(U) ** (2 / 3))
+
+
+def test_a_minimum_inside_a_gradient(rng):
+    A, start = (lib.array(X) for X in (gaussian(rng, (6, 2)), truth.frame(rng, 6, 2)))
+
+    def nearest(A, given):
+        B = 2 * A
+        options = {"gradient": (lambda U: 2 * (U - B)) if given else None, "differentiable": True}
+        return st.minimize(lambda U: ((U - B) ** 2).sum(), start, **options).point.sum()
+
+    expected = mx.grad(lambda A: st.project(A).sum())(A)
+    assert_close(lib.host(mx.grad(nearest)(A, True)), lib.host(expected), 1e-8)
+    with pytest.warns(RuntimeWarning, match="Pass gradient"):
+        mx.grad(nearest)(A, False)
 
 
 def test_minimize_says_what_it_cannot_follow(rng):
@@ -258,7 +267,6 @@ def test_the_svd_forms_no_large_square(rng, shape):
     assert mx.get_peak_memory() - before < 50 * M.nbytes
 
 
-@longer(name=["retract polar_light", "inverse exp"], dtype=["float32"])
 @pytest.mark.parametrize("dtype", ["float32", "complex64"])
 @pytest.mark.parametrize("name", CALLS)
 def test_the_route_for_a_gpu(rng, monkeypatch, name, dtype):
@@ -307,7 +315,6 @@ def test_an_error_holds_an_array_of_mlx(rng):
     assert caught.value.iterate.dtype == mx.float64
 
 
-@longer(name=["angles", "inverse qr", "inverse polar_light"])
 @pytest.mark.parametrize("name", sorted(CALLS.keys() - UNTRACEABLE))
 def test_no_bitwise_operator_meets_a_mapped_and_an_unmapped_array(rng, monkeypatch, name):
     """Under `mx.vmap` those give wrong values, or write out of bounds."""
@@ -332,7 +339,6 @@ def test_angles_of_many_frames_under_vmap(rng):
     assert_close(lib.call(mx.vmap(subspaces.angles), U, V), expected, 1e-13)
 
 
-@longer(name=["retract polar_light", "inverse qr"])
 @pytest.mark.parametrize("name", CALLS)
 def test_no_complex_identity(rng, monkeypatch, name):
     """MLX makes one by a scatter, and Apple's GPU has no complex scatter."""

@@ -70,7 +70,6 @@ def test_the_value_or_what_is_missing(rng, partial, name):
         assert_close(host(result), CALLS[name](*given), 1e-13)
 
 
-@longer(partial=["bare strict", "marray"])
 @on("bare strict", "marray", "ndonnx", "cubed")
 def test_a_step_and_a_missing_solver(rng, partial):
     (array, host), (U, xi) = partial, sample(rng, 5, 2, norm=0.3)
@@ -79,7 +78,6 @@ def test_a_step_and_a_missing_solver(rng, partial):
         st.retract(array(U), array(xi), method="qr")
 
 
-@longer(partial=["bare strict", "marray"])
 @pytest.mark.sampled
 @on("bare strict", "marray", "ndonnx", "cubed")
 def test_bad_input_is_named(rng, partial):

@@ -97,6 +97,7 @@ def test_log_between_unrelated_frames(lib, rng, dtype, metric):
 @pytest.mark.sampled("jax")
 @pytest.mark.parametrize("metric", [1.0, 0.5])
 @pytest.mark.parametrize("shape", [(12, 3), (4, 4), (5, 4)], ids=str)
+@pytest.mark.sampled("jax", count=1)
 def test_log_of_flipped_swapped_and_orthogonal_columns(lib, rng, metric, shape):
     n, p = shape
     moves = [np.diag([-1, -1, 1]), np.roll(np.eye(3), 1, 0), np.diag([1, -1, 1]), -np.eye(3)]

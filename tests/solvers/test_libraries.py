@@ -12,7 +12,7 @@ from truth import H, assert_close, defect, eps, frame, gaussian
 import stiefel_any as st
 from stiefel_any import subspaces
 
-longer, sampled = pytest.mark.longer, pytest.mark.sampled(count=0)
+longer, sampled = pytest.mark.longer, pytest.mark.sampled
 both_solvers = pytest.mark.parametrize("solver", ["lbfgs", "trust_region"])
 
 
@@ -21,10 +21,7 @@ def autodiff(request):
     return Library(request.param)
 
 
-@longer("jax", "dask")
-@longer("torch", "strict", "cupy", dtype=["float32", "complex128"])
-@sampled("jax", "dask", dtype=["complex64"])
-@sampled("dask", solver=["lbfgs"])
+@sampled("jax", "dask", count=1)
 @both_solvers
 def test_same_in_same_out(lib, rng, dtype, solver):
     Y, start = gaussian(rng, (6, 2), dtype).astype(dtype), frame(rng, 6, 2, dtype=dtype)
@@ -39,9 +36,7 @@ def test_same_in_same_out(lib, rng, dtype, solver):
     assert converged and defect(U) < 100 * eps(U) and np.array_equal(lib.host(given), start)
 
 
-@longer("jax", "dask")
-@sampled("jax")
-@sampled("dask", solver=["lbfgs"])
+@sampled("jax", "dask", count=1)
 @both_solvers
 def test_a_batch_of_trees_with_weights(lib, rng, solver):
     w, Y = rng.uniform(1, 3, 6), gaussian(rng, (2, 6, 2), complex)
@@ -62,8 +57,7 @@ def test_a_batch_of_trees_with_weights(lib, rng, solver):
     assert lib.host(result.converged).tolist() == [True, True]
 
 
-@longer("jax", "dask")
-@sampled("jax")
+@sampled("jax", count=1)
 def test_a_dense_or_sparse_mass(lib, rng):
     C, B = hermitian(rng, 6), np.eye(6) + 0.2 * (np.eye(6, k=1) + np.eye(6, k=-1))
     cost, gradient = quadratic(lib.array(C))
@@ -95,9 +89,7 @@ def test_two_libraries_are_refused(rng):
         st.minimize(torch.sum, torch.tensor(U), gradient=lambda _: U)
 
 
-@longer("jax")
-@longer("torch", dtype=["complex128"])
-@sampled("jax", dtype=["complex128"])
+@sampled("jax", count=1)
 @both_solvers
 def test_autodiff_takes_the_steps_of_the_true_derivatives(autodiff, rng, dtype, solver):
     C, start = hermitian(rng, 6, dtype=dtype), frame(rng, 6, 2, dtype=dtype)
@@ -186,7 +178,7 @@ def test_whole_under_jit_and_vmap(rng, solver):
 
 
 @longer
-@sampled(solver=["lbfgs"])
+@sampled(count=1)
 @both_solvers
 def test_jit_with_a_tree_a_mass_and_a_wrong_gradient(rng, solver):
     jax = pytest.importorskip("jax")
@@ -211,7 +203,7 @@ def test_jit_with_a_tree_a_mass_and_a_wrong_gradient(rng, solver):
 
 
 @longer
-@sampled(compiled=[True])
+@sampled(count=1)
 @pytest.mark.parametrize("compiled", [False, True])
 def test_to_jax_the_result_is_a_constant(rng, compiled):
     """So the derivative of the cost at that point is the derivative of the least cost."""

@@ -61,7 +61,6 @@ def test_autograd(rng, norm):
 
 
 @pytest.mark.longer
-@pytest.mark.sampled(count=0)
 def test_jit(rng):
     jax, U = pytest.importorskip("jax"), frame(rng, 5, 2)
     arrays = U, horizontal(rng, U), horizontal(rng, U)

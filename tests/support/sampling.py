@@ -32,7 +32,7 @@ def chosen(items, longer):
         cover, rest = covering(group)
         run = cover + rest if library in ("numpy", None) else cover
         for mark in group[0].iter_markers("sampled"):
-            if not mark.args or library in mark.args or (library == "mlx" and "jax" in mark.args):
+            if not mark.args or library in mark.args:
                 run = run[: mark.kwargs.get("count", 2)]
         count = QUICK.get(library, QUICK_ON_OTHERS) or int(group[0].path.name in QUICK_ON_ALL)
         quick = [item for item in run if not item.get_closest_marker("longer")][:count]
