@@ -33,6 +33,14 @@ def gram_by_blocks(b: Backend, X: Array, Y: Array, rows: int) -> Array:
     left, right = (
         b.xp.reshape(M[..., rest:, :], (*M.shape[:-2], count, rows, M.shape[-1])) for M in (X, Y)
     )
-    shares = adjoint(b, left) @ right
-    total = b.xp.sum(shares, axis=-3, dtype=shares.dtype)
+    total = _sum_of_stack(b, adjoint(b, left) @ right)
     return total + adjoint(b, X[..., :rest, :]) @ Y[..., :rest, :] if rest else total
+
+
+def _sum_of_stack(b: Backend, S: Array) -> Array:
+    """Along axis −3, and by blocks again, as NumPy adds along an outer axis one by one."""
+    count, rest = divmod(S.shape[-3], SUMMED_ROWS)
+    if count < 2:
+        return b.xp.sum(S, axis=-3, dtype=S.dtype)
+    blocks = b.xp.reshape(S[..., rest:, :, :], (*S.shape[:-3], count, SUMMED_ROWS, *S.shape[-2:]))
+    return _sum_of_stack(b, _sum_of_stack(b, blocks)) + _sum_of_stack(b, S[..., :rest, :, :])

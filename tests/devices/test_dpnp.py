@@ -69,7 +69,8 @@ def test_a_short_step_reads_once_on_any_queue(lib, fetched, sycl_route, method):
         st.retract(U, xi, method=method)  # this uploads the tables
         fetched.clear()
         V = st.retract(U, xi, method=method)
-        assert fetched == [()]
+        (shape,) = fetched  # one number for each guess
+        assert np.prod(shape) < 10 and ROWS not in shape
         assert_close(lib.host(V), expected, 1e-14)
 
 

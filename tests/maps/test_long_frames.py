@@ -42,6 +42,17 @@ def test_a_constant_column_stays_orthonormal(rng, how, n, p, dtype):
     assert defect(transformed(how, st.retract)(U, xi)) < 100 * EPS
 
 
+@pytest.mark.parametrize(("n", "p"), [(10**6, 3), (1_234_566, 2), (3 * 10**6, 1)])
+def test_inverses_and_distances_keep_their_digits(rng, without_engine, n, p):
+    U = long_pair(rng, n, p)[0]
+    xi = 0 * U
+    xi[:, 0] = (-1.0) ** np.arange(n) / (2 * n**0.5)
+    xi = st.project_tangent(widen(U), widen(xi))
+    V, W = (f(widen(U), xi).astype("float32") for f in (st.retract, st.exp))
+    assert np.linalg.norm(st.inverse_retract(U, V) - xi) < 25 * EPS
+    assert abs(st.distance(np.stack([U, U]), W) - np.linalg.norm(xi)).max() < 25 * EPS
+
+
 @pytest.mark.parametrize("n", [60_000, 10**6])
 def test_a_stack_of_them_is_accepted(lib, rng, n):
     U = np.stack([long_pair(rng, n)[0]] * 2)

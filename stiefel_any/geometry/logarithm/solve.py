@@ -87,7 +87,7 @@ def _on_sphere(space: Space, U: Array, V: Array, M: Array) -> tuple[Array, Array
     b, xp = space.b, space.b.xp
     K = V - U * M
     K = K - U * space.gram(U, K)  # what the first pass left would be magnified near θ = π
-    sine = space.norm(K)
+    sine = xp.sqrt(space.dot(K, K))  # `norm` may lose digits on long columns
     is_lost = (M < 0) & (sine < 8 * eps(b, M))
     stretch = xp.where(sine > 0, xp.atan2(sine, M) / sine, 1.0)
     return K * stretch, xp.where(is_lost, math.inf, xp.zeros_like(sine))
