@@ -63,16 +63,6 @@ class NumPyBackend(Backend):
                 total, is_new = np.add(total, part, out=total if fits else None), True
         return total if is_new else np.array(total)
 
-    def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
-        np.einsum("...ii->...i", Y := scale * X)[...] += shift
-        return Y
-
-    def eigh(self, S: Array) -> tuple[Array, Array]:
-        if not np.isfinite(S).all():
-            return super().eigh(S)
-        w, W = np.linalg.eigh(S)
-        return w[..., None, :], W
-
     def norm(self, X: Array) -> Array:
         if X.ndim == 2:
             return np.sqrt(np.vdot(X, X).real)[None, None]

@@ -65,11 +65,7 @@ class TorchOperations(Backend):
     def shifted(self, X: Array, scale: Array | float, shift: float) -> Array:
         if self.waits(X) and not isinstance(scale, torch.Tensor):
             return torch.add(eye(self, X, shift), X, alpha=scale)
-        if self.tracked(X):
-            return super().shifted(X, scale, shift)
-        Y = scale * X
-        Y.diagonal(0, -2, -1).add_(shift)
-        return Y
+        return super().shifted(X, scale, shift)
 
     def multiply_add(self, X: Array, Y: Array, Z: Array) -> Array:
         if X.ndim > 3 or X.shape != Y.shape or Z.shape not in (X.shape, X.shape[-2:]):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import distance, exp, log, project_tangent, riemannian_hessian, subspaces
+from .. import distance, log, project_tangent, riemannian_hessian, subspaces
 from .._coordinates.chart import dimension
 from .._methods import Method, resolve
 from ..backends._typing import Array
@@ -25,6 +25,8 @@ class _Frames:
     _dimension: int
     _complex = False
     projection: Any
+    exp: Any
+    log: Any
 
     def _choose_field(self, dtype: Any, spans: bool) -> None:
         if np.dtype(dtype) not in (np.float64, np.complex128):
@@ -51,6 +53,9 @@ class _Frames:
     def random_tangent_vector(self, point: Array) -> Array:
         xi = self.projection(point, _gaussian(point.shape, np.iscomplexobj(point)))
         return xi / np.linalg.norm(xi)
+
+    def pair_mean(self, point_a: Array, point_b: Array) -> Array:
+        return self.exp(point_a, self.log(point_a, point_b) / 2)
 
     def _shape(self) -> tuple[int, ...]:
         return (self._n, self._p) if self._k == 1 else (self._k, self._n, self._p)
@@ -108,9 +113,6 @@ class Stiefel(_Frames, pymanopt.manifolds.Stiefel):  # type: ignore[misc]
     def dist(self, point_a: Array, point_b: Array) -> float:
         return float(np.linalg.norm(at_frames(distance, point_a, point_b)))
 
-    def pair_mean(self, point_a: Array, point_b: Array) -> Array:
-        return at_frames(lambda U, V: exp(U, log(U, V) / 2), point_a, point_b)
-
     def euclidean_to_riemannian_hessian(
         self,
         point: Array,
@@ -153,9 +155,6 @@ class Grassmann(_Frames, pymanopt.manifolds.Grassmann):  # type: ignore[misc]
 
     def dist(self, point_a: Array, point_b: Array) -> float:
         return float(np.linalg.norm(at_frames(subspaces.distance, point_a, point_b)))
-
-    def pair_mean(self, point_a: Array, point_b: Array) -> Array:
-        return self.exp(point_a, self.log(point_a, point_b) / 2)
 
     def euclidean_to_riemannian_hessian(
         self,
