@@ -76,7 +76,8 @@ def run(
         return call.by_torch(*arrays)
     # Copies, so that the caller may change its tensors before the backward pass.
     call.mass = mass and mass._replace(B=mass.B.clone())
-    return call.handed_out(_apply_map(call, *[x.clone() for x in arrays]), arrays)
+    result = private.eager_apply(_Map)(call, *[x.clone() for x in arrays])
+    return call.handed_out(result, arrays)
 
 
 def are_small(arrays: Sequence[Array]) -> bool:
@@ -211,9 +212,6 @@ class _Map(torch.autograd.Function):
     def vmap(info: Any, dims: Any, call: Call, *arrays: Array) -> tuple[Array, int]:
         call.generic = UNCHECKED.run
         return _Map.apply(call, *batch_first(arrays, dims[1:])), 0
-
-
-_apply_map = private.eager_apply(_Map)
 
 
 class _PullBack(torch.autograd.Function):

@@ -75,7 +75,7 @@ def only_grad_and_vmap() -> bool:
 
 def eager_apply(function: Any) -> Any:
     """`function.apply` outside all transforms, without its 25 µs of binding default arguments."""
-    return getattr(super(function.__base__, function), "apply", function.apply)
+    return getattr(super(torch.autograd.Function, function), "apply", function.apply)
 
 
 def lazy_conjugation() -> AbstractContextManager[Any]:
