@@ -19,7 +19,7 @@ from .._numpy import LIBRARY as NUMPY
 from .._typing import Array
 from . import private
 from .operations import UNCHECKED
-from .transforms import batch_first
+from .transforms import batch_first, uncompiled
 
 _TYPES = (torch.Tensor, torch.nn.Parameter)
 # Up to these sizes NumPy's BLAS stays on one thread, so it does not fight PyTorch's for cores.
@@ -120,6 +120,7 @@ class Call:
                 return self.by_torch(*arrays)
         return result.clone()
 
+    @uncompiled
     def value(self, arrays: Sequence[Array]) -> Array:
         def generic(*call: Any, **options: Any) -> Array:
             self.declined = True
@@ -129,6 +130,7 @@ class Call:
             return self.by_torch(*arrays)
         return run_compiled(_BUFFERS, self.job, arrays, self.mass, self.options, generic)
 
+    @uncompiled
     def gradients(
         self, wanted: tuple[bool, ...], gradient: Array, result: Array, *arrays: Array
     ) -> Sequence[Array]:
@@ -162,6 +164,7 @@ class Call:
             return None
         return results if scale is None else [X.mul_(scale) for X in results]
 
+    @uncompiled
     def gradients_by_torch(
         self, wanted: tuple[bool, ...], gradient: Array, *arrays: Array
     ) -> Sequence[Array]:

@@ -6,19 +6,16 @@ import torch
 
 from .._frames.driver import Cost, Driver, Vector
 from .._linalg.equations import Operator
-from .._typing import Array, T
+from .._typing import Array
 from . import cpu
 from .private import transform_depth
-from .transforms import recording
+from .transforms import uncompiled
 
 
 class TorchDriver(Driver):
     differentiates = changes_precision = True
 
-    def run(self, solve: Callable[[], T]) -> T:
-        # A compiler would unroll the loop, whose length it cannot know.
-        result: T = torch.compiler.disable(solve)() if recording() else solve()
-        return result
+    run = uncompiled(Driver.run)  # a compiler would unroll the loop, whose length it cannot know
 
     def prefers_numpy(self, x: Vector) -> bool:
         return cpu.are_plain(x) and cpu.are_small(x)

@@ -27,7 +27,7 @@ from .coordinates import OnCoordinates, RowGroup
 from .driver import TorchDriver
 from .operations import TorchOperations
 from .placements import ROWS, Axes, TensorLayout, axes_of, joined, placements, replicated, split
-from .transforms import recording
+from .transforms import uncompiled
 
 _plain = PLAIN.backend
 
@@ -113,14 +113,9 @@ class ShardedBackend(Backend):
     def detach(self, x: Array) -> Array:
         return x.detach()
 
+    @uncompiled
     def run(
         self, job: Kernel, arrays: Sequence[Array], mass: Mass | None = None, **options: Any
-    ) -> Array:
-        run = torch.compiler.disable(self._run) if recording() else self._run
-        return run(job, arrays, mass, options)
-
-    def _run(
-        self, job: Kernel, arrays: Sequence[Array], mass: Mass | None, options: dict[str, Any]
     ) -> Array:
         layout, root = TensorLayout.of(arrays), _root_of_weights(mass)
         if root is not None:

@@ -1,5 +1,6 @@
 """What `torch.func` and autograd need beyond ordinary operations."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,12 +10,23 @@ from torch import Tensor
 from torch.func import debug_unwrap
 
 from .._backend import NO_SECOND_DERIVATIVE
+from .._typing import T
 from .private import forward_transforms
 
 
 def recording() -> bool:
     """Whether a compiler or tracer is building a graph."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
+
+
+def uncompiled(function: Callable[..., T]) -> Callable[..., T]:
+    """Keep it out of any graph. The plain decorator would import the compiler, which is slow."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        return (torch.compiler.disable(function) if recording() else function)(*args, **options)
+
+    return call
 
 
 def transformed(x: Tensor) -> bool:

@@ -1,5 +1,6 @@
 """What only Dask needs. The rest of the suite runs on Dask arrays too."""
 
+import os
 import re
 import time
 import uuid
@@ -241,11 +242,11 @@ def test_on_a_cluster_that_loses_a_worker(client, data, tmp_path):
     while len(list(tmp_path.iterdir())) <= 10 and time.monotonic() < deadline:
         time.sleep(0.02)
     assert not future.done()
-    before = set(client.nthreads())
+    before = client.run(os.getpid)
     client.restart_workers([min(before)], timeout=60)
     (tmp_path / "restarted").touch()
     assert_close(future.result(timeout=60), data[1], 1e-14)
-    assert set(client.nthreads()) != before
+    assert client.run(os.getpid) != before  # its address may be the same
 
 
 def test_frames_that_are_slices_of_a_slice(rng):

@@ -146,16 +146,35 @@ def test_inductor_with_changing_shapes_and_options(rng):
 
 
 @pytest.mark.longer
-@pytest.mark.parametrize("transform", ["vmap", "jvp", "grad"])
+@pytest.mark.parametrize("transform", ["vmap", "jvp", "grad", "vmap of grad", "grad of grad"])
 def test_compile_around_torch_func(rng, transform):
     U, xi = map(torch.from_numpy, truth.sample(rng, 2, 7, 3))
+    grad = torch.func.grad(lambda U, xi: st.retract(U, xi).sum(), argnums=1)
     f = {
         "vmap": torch.func.vmap(st.retract),
         "jvp": lambda U, xi: torch.func.jvp(lambda x: st.retract(U, x), (xi,), (xi,))[1],
-        "grad": torch.func.grad(lambda U, xi: st.retract(U, xi).sum(), argnums=1),
+        "grad": grad,
+        "vmap of grad": torch.func.vmap(grad),
+        "grad of grad": torch.func.grad(lambda U, xi: (grad(U, xi) ** 2).sum(), argnums=1),
     }[transform]
     torch.compiler.reset()
     assert_close(torch.compile(f, backend="aot_eager")(U, xi).numpy(), f(U, xi).numpy(), 1e-13)
+
+
+@pytest.mark.longer
+@pytest.mark.parametrize("again", [False, True])
+def test_compile_around_the_backward_pass_of_an_eager_call(rng, again):
+    U, xi = map(torch.from_numpy, truth.sample(rng, 2, 7, 3))
+
+    def gradient(loss):
+        return torch.autograd.grad(loss, xi, create_graph=again)[0].detach()
+
+    torch.compiler.reset()
+    found, expected = (
+        f(st.retract(U, xi.requires_grad_()).sum()).numpy()
+        for f in (torch.compile(gradient, backend="aot_eager"), gradient)
+    )
+    assert_close(found, expected, 1e-13)
 
 
 @pytest.mark.longer

@@ -6,9 +6,8 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-import torch
-
 from ...backends._torch.private import step_runs_hooks
+from ...backends._torch.transforms import uncompiled
 from . import _decay
 from ._constraint import Constraint
 from ._optimisers import family, is_pytorchs, own_methods
@@ -27,8 +26,8 @@ class Calls:
 
     def __init__(self, optimizer: Any) -> None:
         self.constraint = Constraint(optimizer)
-        self.evaluate = _eager(self.constraint.evaluate)
-        self.cancel_decay = _eager(_decay.cancel)
+        self.evaluate = uncompiled(self.constraint.evaluate)
+        self.cancel_decay = uncompiled(_decay.cancel)
         #: Whether a wrapped method is running, and whether it leaves the work to its hooks.
         self.wrapped = self.deferred = False
         #: How many steps with hooks are running inside it.
@@ -39,8 +38,10 @@ class Calls:
         for member in family(optimizer):
             top, cancels = member is optimizer, _decay.is_coupled(member)
             with contextlib.suppress(AttributeError):  # it skipped Optimizer.__init__
-                member.register_step_post_hook(_eager(self._after))
-                member.register_step_pre_hook(_eager(functools.partial(self._before, top, cancels)))
+                member.register_step_post_hook(uncompiled(self._after))
+                member.register_step_pre_hook(
+                    uncompiled(functools.partial(self._before, top, cancels))
+                )
                 self.hooked |= top and step_runs_hooks(optimizer)
         names = own_methods(optimizer)
         if names or not (self.hooked and is_pytorchs(optimizer)):
@@ -53,7 +54,7 @@ class Calls:
     def _wrap(self, optimizer: Any, name: str) -> Any:
         original = getattr(type(optimizer), name)
         patched = vars(optimizer).get(name)  # as by a scheduler
-        enter, leave = _eager(self._enter), _eager(self._leave)
+        enter, leave = uncompiled(self._enter), uncompiled(self._leave)
 
         def method(this: Any, /, *args: Any, **kwargs: Any) -> Any:
             ours = this is optimizer
@@ -130,9 +131,3 @@ def _with_closure(change: Callable[[Closure], Closure], args: Any, kwargs: Any) 
     if args and callable(args[0]):
         return (change(args[0]), *args[1:]), kwargs
     return args, kwargs
-
-
-def _eager(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Routes depend on values, so a compiled step leaves its graph. Others skip that slow exit."""
-    outside = torch.compiler.disable(function)
-    return lambda *args: (outside if torch.compiler.is_dynamo_compiling() else function)(*args)
