@@ -18,8 +18,8 @@ from .._typing import Array, Term
 from . import inverses
 from .driver import NumPyDriver
 
-# So many rows are multiplied in place at a time; their copy stays in cache.
-_OVERWRITTEN_ROWS = 4096
+# A long frame is summed or overwritten so many rows at a time, whose temporaries stay in cache.
+_PIECE_ROWS = 4096
 
 
 class NumPyBackend(Backend):
@@ -49,9 +49,13 @@ class NumPyBackend(Backend):
 
     def evaluate(self, terms: Sequence[Term], spare: Array = None) -> Array:
         """It accumulates in its first new array: fresh memory costs as much as a narrow product."""
-        if spare is not None and spare.ndim == 2 and len(spare) > _OVERWRITTEN_ROWS:
-            for start in range(0, len(spare), _OVERWRITTEN_ROWS):
-                spare[start : start + _OVERWRITTEN_ROWS] @= terms[0].factor
+        n = len(terms[0].array)
+        pays = n > _PIECE_ROWS and (spare is not None or len(terms) > 1)
+        if pays and all(X.shape[:-1] == (n,) and np.ndim(C) <= 2 for X, C in terms):
+            for rows in (slice(start, start + _PIECE_ROWS) for start in range(0, n, _PIECE_ROWS)):
+                piece = self.evaluate([Term(X[rows], C) for X, C in terms])
+                spare = np.empty((n, piece.shape[1]), piece.dtype) if spare is None else spare
+                spare[rows] = piece
             return spare
         total, is_new = None, False
         for X, C in terms:
