@@ -8,7 +8,8 @@ import numpy as np
 import stiefel_any as st
 from stiefel_any._cli.experiments.report import Table
 from stiefel_any.backends._typing import Array
-from stiefel_any.geometry import solvers
+from stiefel_any.geometry.logarithm import newton
+from stiefel_any.geometry.logarithm.shooting import Shooting
 
 SHAPES = [(12, 3), (120, 30), (4, 4), (5, 4)]
 DISTANCES = [1e-8, 1e-3, 1.0, 0.5 * np.pi, 0.8 * np.pi, 0.95 * np.pi]
@@ -26,12 +27,12 @@ def _trial(n: int, p: int, beta: float, distance: float, seed: int) -> tuple[boo
     xi = st.random_tangent(U, rng=seed)
     xi *= distance / st.norm(U, xi, metric=beta)
     V = st.exp(U, xi, metric=beta)
-    # Each step of shooting or Gauss–Newton makes one state, and so does the start of each.
+    # Each step of shooting makes one correction, and each of Gauss–Newton one least-squares solve.
     with (
-        mock.patch.object(solvers, "State", wraps=solvers.State) as states,
         mock.patch.object(
-            solvers.Solver, "run", autospec=True, side_effect=solvers.Solver.run
-        ) as starts,
+            Shooting, "correction", autospec=True, side_effect=Shooting.correction
+        ) as shots,
+        mock.patch.object(newton, "_least_squares", wraps=newton._least_squares) as solves,
     ):
         try:
             # A mass matrix keeps near pairs from the engine, whose steps cannot be counted.
@@ -39,7 +40,7 @@ def _trial(n: int, p: int, beta: float, distance: float, seed: int) -> tuple[boo
         except st.ConvergenceError as error:
             found = error.iterate
     back = np.linalg.norm(st.exp(U, found, metric=beta) - V) < 1e-12
-    return back, np.linalg.norm(found - xi) < 1e-9, states.call_count - starts.call_count
+    return back, np.linalg.norm(found - xi) < 1e-9, shots.call_count + solves.call_count
 
 
 def by_distance() -> Table:
