@@ -168,9 +168,9 @@ def _find(
 
 
 def _pays_to_reduce(field: Field) -> bool:
-    """Every iterate of a built-in method lies in the span of the frames and the start."""
-    (*batch, count, n, p), b = field.cloud.frames.shape, field.b
-    suits = isinstance(field, MedianField) and not field.chart.is_own and not batch
+    """A built-in method's iterates lie in the span of frames and start. Dear steps repay that."""
+    (*batch, count, n, p), b, chart = field.cloud.frames.shape, field.b, field.chart
+    suits = (isinstance(field, MedianField) or bool(chart.mass)) and not (chart.is_own or batch)
     return suits and count <= _FEW and 2 * (count + 1) * p < n and b.known(*field.cloud[:2])
 
 
